@@ -1,0 +1,1 @@
+"""Nonlinear modes of ODEs with a stable fixed point, and small models built on them."""

@@ -1,0 +1,1 @@
+"""Systems: F and its Jacobian from callables, equations and files, and their linear modes."""
