@@ -27,6 +27,7 @@ CLOCK = np.dtype(
         ("elapsed", float),  # time since that stop; finer than t itself when t is large
         ("h", float),  # the step that the error allows
         ("step", float),  # the step being tried: at most h, and a whole fraction of the way left
+        ("shortest", float),  # the step below which t cannot tell the stages apart
         ("usual", float),  # the size of recent steps, to which a boundary is located
         ("calm", np.int64),  # steps accepted since the model last failed
         ("rejected", np.int64),  # whether the last step was
@@ -56,20 +57,16 @@ class Course(NamedTuple):
 @kernel
 def plan(clock: Any, stops: Array) -> None:
     """Choose the next step."""
-    left = stops[clock.stop + 1] - stops[clock.stop] - clock.elapsed
+    start, length = stops[clock.stop], stops[clock.stop + 1] - stops[clock.stop]
+    left = length - clock.elapsed
+    clock.shortest = 16 * EPSILON * max(abs(start + clock.elapsed), 1e-6 * length)
     clock.step = left if left <= 1.01 * clock.h else left / np.ceil(left / (1.01 * clock.h))
 
 
 @kernel
-def _shortest(clock: Any, stops: Array) -> float:
-    start, end = stops[clock.stop], stops[clock.stop + 1]
-    return 16 * EPSILON * max(abs(start + clock.elapsed), 1e-6 * (end - start))
-
-
-@kernel
-def retreat(clock: Any, stops: Array, status: int) -> None:
+def retreat(clock: Any, status: int) -> None:
     """Halve a step that failed, or end the run with `status` once that place is pinned down."""
-    if clock.step <= max(1e-7 * clock.usual, _shortest(clock, stops)):
+    if clock.step <= max(1e-7 * clock.usual, clock.shortest):
         clock.status = status
     clock.h = 0.5 * clock.step
     clock.calm = 0
@@ -91,7 +88,7 @@ def judge(course: Course, new: Array, error: Array, order: int) -> bool:
         ratio = max(ratio, sizes[2, g] / (clock.rtol * sizes[1, g] + floors[g]))
         size, worst = max(size, sizes[0, g]), max(worst, sizes[2, g])
 
-    step, shortest = clock.step, _shortest(clock, stops)
+    step, shortest = clock.step, clock.shortest
     if ratio > 1 and step <= 1.02 * shortest:
         if size > 0 and worst > 1e-6 * max(size, 1.0):
             clock.status = UNDERFLOW

@@ -198,7 +198,7 @@ def _advance(
             clock.status = RAISED
             break
         if status != OK:
-            retreat(clock, stops, status)
+            retreat(clock, status)
             continue
 
         for i in range(n):

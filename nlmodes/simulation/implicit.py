@@ -75,7 +75,7 @@ class Implicit:
         if status != OK:
             self.last_step = np.inf
             if self.fresh:
-                retreat(clock, stops, status)
+                retreat(clock, status)
             else:
                 self.jacobian = None
         elif judge(course, y + z[2], error / self.leniency, 4):
