@@ -1,0 +1,1 @@
+"""Continuation: the stepper, and the families of orbits that it grows."""

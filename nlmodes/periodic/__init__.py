@@ -1,0 +1,1 @@
+"""Periodic boundary-value problems by Fourier collocation: orbits, Floquet pairs, multipliers."""

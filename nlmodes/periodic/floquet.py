@@ -1,0 +1,204 @@
+"""Floquet eigenfunctions and adjoints: right and left eigenvectors of one periodic operator.
+
+    omega E g' = (J - kappa E) g,     omega E^T W' = -(J^T - kappa E^T) W,     I = E^T W
+
+A left vector is held mirrored (row k is harmonic -k of W), so that the adjoint problem is the plain
+transpose of the direct one and mean(I^T g) is a plain sum.
+
+Where another exponent crosses kappa (mod i omega), the eigenfunction spikes or changes its
+identity. `damping` then moves the exponents of all other linear modes to the left by that much.
+This leaves the pair exact at the fixed point and smooth through the crossing, at the price of a
+residual of damping times the part of g that lies in the other modes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlmodes.arrays import Array
+from nlmodes.periodic import fourier, krylov
+from nlmodes.periodic.preconditioner import Preconditioner, compressed_mass, row_sizes
+from nlmodes.systems.field import Handle, VectorField, sample_jacobian
+from nlmodes.systems.modes import Mode
+from nlmodes.systems.native import OK, kernel
+
+# Each Newton step is solved only this far: the orbit it is solved on is still converging too.
+_STEP_RTOL = 3e-3
+
+
+class Diverged(Exception):
+    """An iteration failed. Continuation answers with a smaller step; the text says why."""
+
+
+NOT_FINITE = "the model gave NaN or infinity"
+NO_CONVERGENCE = "Newton's method did not converge"
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """A Floquet pair on each of m orbits."""
+
+    right: Array  #: (m, 2H + 1, n)
+    left: Array  #: (m, 2H + 1, n), mirrored
+    kappa: Array  #: (m,)
+
+    def resized(self, harmonics: int) -> "Pairs":
+        right, left = (fourier.resized(side, harmonics) for side in (self.right, self.left))
+        return Pairs(right, left, self.kappa)
+
+    def __getitem__(self, rows: slice | Array | list[int]) -> "Pairs":
+        return Pairs(self.right[rows], self.left[rows], self.kappa[rows])
+
+
+@kernel
+def _newton_step(
+    handle: Handle,
+    x: Array,
+    u: Array,
+    transforms: tuple[Array, Array, Array],
+    mass: krylov.Compressed,
+    spared: tuple[Array, Array],
+    factors: krylov.Factors,
+    weights: tuple[Array, Array],
+    right: Array,
+    left: Array,
+    kappa: complex,
+    omega: float,
+    damping: float,
+    tolerance: float,
+) -> tuple[int, complex, float, int]:
+    """Improve both vectors in place. Returns status, kappa, the relative change and iterations."""
+    synthesis, analysis, k = transforms
+    entries = np.empty((len(x), len(handle[4])))
+    status = sample_jacobian(handle, x, u, entries)
+    if status != OK:
+        return status, kappa, np.inf, 0
+    rank = len(spared[0]) if damping else 0
+    low_rank = damping * spared[0][:rank], spared[1][:rank].copy()
+    jacobian = handle[3], handle[4], entries
+    change, iterations = 0.0, 0
+    for side in range(2):
+        transpose = side == 1
+        vector, other = (left, right) if transpose else (right, left)
+        shifts = kappa + damping + 1j * omega * k
+        operator = synthesis, analysis, jacobian, mass, shifts, low_rank[0], low_rank[1]
+        column = krylov.times_mass(mass, vector, transpose)
+        row = krylov.times_mass(mass, other, not transpose)
+        size = krylov.norm(vector, weights[side])
+        residual = krylov.apply(operator, vector, transpose)
+        step, drift, used = krylov.solve(
+            operator,
+            factors,
+            transpose,
+            (column, row, 0j, size / omega),
+            residual,
+            0j,
+            weights[side],
+            _STEP_RTOL,
+            0.1 * tolerance * size,
+        )
+        vector -= step
+        if not transpose:
+            kappa += drift
+        change = max(change, krylov.norm(step, weights[side]) / size, abs(drift) / omega)
+        iterations = max(iterations, used)
+    return OK, kappa, change, iterations
+
+
+class FloquetProblem:
+    """The pair that grows out of one linear mode, on orbits about the fixed point `rest`.
+
+    The `primary` mode is the one that the orbits run round. Its pair is taken on the branch
+    g = v exp(i theta), and damping spares its conjugate. Any other starts from g = v.
+    """
+
+    def __init__(self, field: VectorField, rest: Array, mode: Mode, *, primary: bool) -> None:
+        self.field, self.rest, self.mode, self.primary = field, rest, mode, primary
+        self.mass = compressed_mass(field)
+        self.weights = 1 / field.scales, row_sizes(field)
+        self.preconditioner = Preconditioner(field)
+        right, left = (np.array([side], complex) for side in (mode.right, mode.left))
+        if primary:
+            right, left = np.vstack([right, right.conj()]), np.vstack([left, left.conj()])
+        self._spared = self.times_mass(right), self.times_mass(left, transpose=True)
+
+    def times_mass(self, c: Array, *, transpose: bool = False) -> Array:
+        mass = self.field.mass
+        if mass is None:
+            return c
+        flat = c.reshape(-1, c.shape[-1]) @ (mass if transpose else mass.T)
+        return np.ascontiguousarray(flat).reshape(c.shape)
+
+    def at_rest(self, omega: float, harmonics: int) -> Pairs:
+        """The exact pair on the orbit of zero size."""
+        right, left = np.zeros((2, 1, 2 * harmonics + 1, self.field.n_states), complex)
+        right[0, harmonics + self.primary] = self.mode.right
+        left[0, harmonics + self.primary] = self.mode.left
+        return Pairs(right, left, np.array([self.mode.eigenvalue - 1j * omega * self.primary]))
+
+    def improve(
+        self, orbits: Array, omega: Array, damping: Array, pairs: Pairs, tolerance: float
+    ) -> tuple[Pairs, float]:
+        """One Newton step on each orbit (m, 2H + 1, n). Returns the pairs and the largest change."""
+        grid = fourier.grid_of(orbits)
+        samples = (grid.synthesis @ orbits).real + self.rest
+        u = np.zeros((len(grid.k), self.field.n_inputs))
+        shared = (grid.synthesis, grid.analysis, grid.k), self.mass, self._spared
+        right, left, kappa = pairs.right.copy(), pairs.left.copy(), pairs.kappa.astype(complex)
+        worst = 0.0
+        # From the middle outwards, so that new factors are made where they suit most orbits.
+        for i in sorted(range(len(orbits)), key=lambda i: abs(2 * i - len(orbits))):
+            factors = self.preconditioner.factors(samples[i], None, omega[i], kappa[i] + damping[i])
+            status, kappa[i], change, iterations = _newton_step(
+                self.field.handle, samples[i], u, *shared, factors, self.weights,
+                right[i], left[i], kappa[i], omega[i], damping[i], tolerance,
+            )  # fmt: skip
+            if status != OK:
+                self.field.reraise()
+                raise Diverged(NOT_FINITE)
+            self.preconditioner.record(iterations)
+            if not change < 1.5:
+                raise Diverged(NO_CONVERGENCE)
+            worst = max(worst, change)
+        return self.normalised(Pairs(right, left, kappa)), worst
+
+    def normalised(self, pairs: Pairs) -> Pairs:
+        """|g(0)| = 1, the mode's anchor component of g(0) real and negative, and I^T g = 1."""
+        start = pairs.right.sum(axis=1)
+        anchor = start[:, self.mode.anchor]
+        factor = -anchor.conj() / (np.abs(anchor) * np.linalg.norm(start, axis=1))
+        right = pairs.right * factor[:, None, None]
+        product = (pairs.left * self.times_mass(right)).sum(axis=(1, 2))
+        return Pairs(right, pairs.left / product[:, None, None], pairs.kappa)
+
+    def winding(self, pairs: Pairs) -> Array:
+        """-Im d(kappa)/d(omega) at a fixed orbit: 1 for a linear mode, unbounded at a collision."""
+        shares = (pairs.left * self.times_mass(pairs.right)).sum(axis=2)
+        return (shares @ fourier.grid_of(pairs.right).k).real
+
+    def foreign_share(self, pairs: Pairs) -> Array:
+        """How much of I^T g = 1 comes from other modes at other harmonics: the mark of a crossing."""
+        shares = (pairs.left * self.times_mass(pairs.right)).sum(axis=2)
+        shares -= ((pairs.left @ self._spared[0].T) * (pairs.right @ self._spared[1].T)).sum(axis=2)
+        shares[:, shares.shape[1] // 2 + self.primary] = 0
+        return np.abs(shares).sum(axis=1)
+
+    def foreign_part(self, pairs: Pairs) -> Array:
+        """The relative size of the part of g on which damping acts."""
+        plane = np.array([self.mode.right, self.mode.right.conj()])[: len(self._spared[1])]
+        rest = pairs.right - (pairs.right @ self._spared[1].T) @ plane
+        outside, whole = (
+            np.linalg.norm(c * self.weights[0], axis=(1, 2)) for c in (rest, pairs.right)
+        )
+        return outside / whole
+
+    def tail(self, pairs: Pairs) -> Array:
+        """The truncation error of the Fourier series on each orbit."""
+        sides = zip((pairs.right, pairs.left), self.weights, strict=True)
+        return np.maximum(*(fourier.tail(side, weights) for side, weights in sides))
+
+    def rounding(self) -> float:
+        """The relative noise that cancellation in J v leaves in kappa: large on fine meshes."""
+        jacobian = self.field.matrix(self.field.jacobians(self.rest[None])[0])
+        terms = np.abs(self.mode.left) * (abs(jacobian) @ np.abs(self.mode.right))
+        return float(np.finfo(float).eps * np.linalg.norm(terms) / abs(self.mode.eigenvalue))
