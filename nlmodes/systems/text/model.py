@@ -1,0 +1,174 @@
+"""From the text of a model to compiled functions and outputs. Parameter values come later."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from nlmodes.arrays import Array
+from nlmodes.errors import NlmodesError
+from nlmodes.systems.field import VectorField
+from nlmodes.systems.text.derivatives import jacobian
+from nlmodes.systems.text.graph import Graph, Program
+from nlmodes.systems.text.machine_code import compile_programs
+from nlmodes.systems.text.scope import Scope
+from nlmodes.systems.text.syntax import DIALECTS, MAX_CHARACTERS, Expression, parse
+
+MAX_STATES = 20_000
+MAX_NAMES = 100_000
+
+Pairs: TypeAlias = tuple[tuple[str, str], ...]
+
+_HOW_TO_FORCE = {
+    "standard": "Declare an input in place of the term: for a*cos(w*t), write a*u and "
+    'inputs = ["u"]. Then give the signal to simulate, as u, or use forced_response.',
+    "xppaut": "Declare an input in place of the term: for a*cos(w*t), write a*u and 'par u=0', and "
+    'load the file with inputs=["u"]. Then give the signal to simulate, or use forced_response.',
+}
+
+
+@dataclass(frozen=True)
+class Text:
+    """All that decides the machine code. An input that is also a parameter is added to it."""
+
+    states: tuple[str, ...]
+    formulas: Pairs  #: the components of the function, each with a name
+    definitions: Pairs
+    outputs: Pairs
+    parameters: tuple[str, ...]
+    inputs: tuple[str, ...]
+    dialect: str = "standard"
+    role: str = "equation"  #: what a formula is called in messages
+    #: Where each (role, name) stands in its file, as in "line 7".
+    lines: Mapping[tuple[str, str], str] = field(default_factory=dict, compare=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """The formulas and their Jacobian by the states as C functions, and the outputs."""
+
+    text: Text
+    addresses: list[int]
+    engine: Any
+    indptr: Array
+    indices: Array
+    outputs: dict[str, Program]
+    #: For each output that is linear: the states in it, and the program for their coefficients.
+    linear: dict[str, tuple[Array, Program]]
+
+    def data(self, parameters: Mapping[str, float]) -> Array:
+        return np.array([parameters[name] for name in self.text.parameters], dtype=float)
+
+    def field(self, parameters: Mapping[str, float]) -> VectorField:
+        """For a text with a formula for each state."""
+        n = len(self.text.states)
+        return VectorField(
+            n_states=n,
+            n_inputs=len(self.text.inputs),
+            rhs=self.addresses[0],
+            jacobian=self.addresses[1],
+            data=self.data(parameters),
+            indptr=self.indptr,
+            indices=self.indices,
+            colours=np.arange(n, dtype=np.int64),
+            scales=np.ones(n),
+            owners=(self.engine,),
+        )
+
+    def bound_outputs(self, parameters: Mapping[str, float]) -> dict[str, Any]:
+        """A vector for each linear output, which solvers can use cheaply, and else a function."""
+        data, n = self.data(parameters), len(self.text.states)
+        bound: dict[str, Any] = {
+            name: partial(_output, program, data) for name, program in self.outputs.items()
+        }
+        for name, (states, program) in self.linear.items():
+            vector = np.zeros(n)
+            vector[states] = program.evaluate(parameter=data)
+            if np.isfinite(vector).all() and bound[name](np.zeros((1, n)))[0] == 0:
+                bound[name] = vector
+        return bound
+
+
+@lru_cache(maxsize=16)
+def compile_text(text: Text) -> Compiled:
+    """Cached, so that making one model again with other parameter values compiles nothing."""
+    _check_size(text)
+    scope = _scope(text)
+    graph = scope.graph
+    roots = [scope.build(_parsed(text, text.role, *pair)) for pair in text.formulas]
+    function = graph.extract(roots)
+    _refuse_time(scope, function, f"the model depends on time. {_HOW_TO_FORCE[text.dialect]}")
+    indptr, indices, entries = jacobian(graph, roots)
+    outputs, linear = _outputs(text, scope)
+    addresses, engine = compile_programs([function, graph.extract(entries)])
+    return Compiled(text, addresses, engine, indptr, indices, outputs, linear)
+
+
+def _check_size(text: Text) -> None:
+    pairs = text.formulas + text.definitions + text.outputs
+    sizes: Sequence[tuple[str, int, int]] = (
+        ("states", len(text.states), MAX_STATES),
+        ("names", len(pairs) + len(text.parameters) + len(text.inputs), MAX_NAMES),
+        ("characters", sum(len(formula) for _, formula in pairs), MAX_CHARACTERS),
+    )
+    for what, size, limit in sizes:
+        if size > limit:
+            raise NlmodesError(
+                f"The model has {size:,} {what}, and the limit for text is {limit:,}. Give a "
+                "model of this size as a Python function (nlmodes.System) or by its matrices."
+            )
+
+
+def _scope(text: Text) -> Scope:
+    graph = Graph()
+    scope = Scope(graph, DIALECTS[text.dialect])
+    for j, name in enumerate(text.states):
+        scope.declare(name, "a state", graph.leaf("state", j))
+    inputs = {name: graph.leaf("input", j) for j, name in enumerate(text.inputs)}
+    for j, name in enumerate(text.parameters):
+        value = graph.apply("+", graph.leaf("parameter", j), inputs.pop(name, graph.zero))
+        scope.declare(name, "a parameter", value)
+    for name, node in inputs.items():
+        scope.declare(name, "an input", node)
+    scope.define({pair[0]: _parsed(text, "definition", *pair) for pair in text.definitions})
+    return scope
+
+
+def _parsed(text: Text, role: str, name: str, formula: str) -> Expression:
+    place = f"the {role} {'on' if role == 'force' else 'of'} {name[:60]}"
+    if line := text.lines.get((role, name)):
+        place += f" ({line})"
+    return parse(formula, place, DIALECTS[text.dialect])
+
+
+def _refuse_time(scope: Scope, program: Program, problem: str) -> None:
+    for node in program.nodes:
+        if node.operation == "time":
+            expression, column = scope.uses_of_time[node.value]
+            expression.fail(column, problem)
+
+
+def _outputs(
+    text: Text, scope: Scope
+) -> tuple[dict[str, Program], dict[str, tuple[Array, Program]]]:
+    graph, outputs, linear = scope.graph, {}, {}
+    for name, formula in text.outputs:
+        expression = _parsed(text, "output", name, formula)
+        root = scope.build(expression)
+        program = graph.extract([root])
+        if program.uses("time") or program.uses("input"):
+            if text.dialect == "xppaut":
+                continue  # such files list the time and the stimulus for the sake of plotting
+            expression.fail(0, "an output can use states and parameters, but no input and no t.")
+        outputs[name] = program
+        if graph.is_affine(root):
+            _, states, coefficients = jacobian(graph, [root])
+            linear[name] = states, graph.extract(coefficients)
+    return outputs, linear
+
+
+def _output(program: Program, parameters: Array, x: Array) -> Array:
+    (y,) = program.evaluate(state=np.asarray(x, dtype=float).T, parameter=parameters)
+    return np.full(len(x), y)

@@ -1,0 +1,50 @@
+"""Rebuild a model given as text from the plain data that a saved file carries."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from nlmodes.errors import NlmodesError
+from nlmodes.systems.system import System
+from nlmodes.systems.text.equations import equations_system
+from nlmodes.systems.text.syntax import DIALECTS
+
+
+def system_from_recipe(recipe: Mapping[str, Any]) -> System:
+    """The recipe is trusted no more than a model file: it goes through the same checks."""
+    kind = _entry(recipe, "kind", str)
+    if kind != "equations":
+        raise NlmodesError(
+            f"The saved model is of an unknown kind, {kind[:40]!r}. It may come from a newer "
+            "version of nlmodes: upgrade, or pass the model as system=."
+        )
+    common = {
+        "definitions": _formulas(recipe, "definitions"),
+        "outputs": _formulas(recipe, "outputs"),
+        "parameters": _entry(recipe, "parameters", dict),
+        "inputs": _entry(recipe, "inputs", list),
+        "guess": _entry(recipe, "guess", list),
+        "name": _entry(recipe, "name", str),
+    }
+    if (dialect := _entry(recipe, "dialect", str)) not in DIALECTS:
+        raise _damaged("dialect")
+    return equations_system(_formulas(recipe, "equations"), dialect=dialect, **common)
+
+
+def _entry(recipe: Any, key: str, kind: type) -> Any:
+    if not isinstance(recipe, Mapping) or not isinstance(recipe.get(key), kind):
+        raise _damaged(key)
+    return recipe[key]
+
+
+def _formulas(recipe: Any, key: str) -> dict[str, str]:
+    pairs = _entry(recipe, key, list)
+    if not all(isinstance(pair, list) and list(map(type, pair)) == [str, str] for pair in pairs):
+        raise _damaged(key)
+    return dict(pairs)
+
+
+def _damaged(key: str) -> NlmodesError:
+    return NlmodesError(
+        f"The saved model is damaged: its entry {key!r} is missing or of the wrong form. "
+        "Compute and save the result again, or pass the model as system=."
+    )
