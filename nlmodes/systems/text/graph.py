@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nlmodes.arrays import Array
 from nlmodes.errors import NlmodesError
 from nlmodes.systems.text.operations import OPERATIONS
 
@@ -135,6 +136,26 @@ class Program:
     def uses(self, leaf: str) -> bool:
         return any(node.operation == leaf for node in self.nodes)
 
+    def acting_time(self, parameters: Array) -> int | None:
+        """The index of a time leaf that affects a result. One multiplied by zero does not."""
+        fixed: list[Any] = []  # the value of each node that the parameters alone decide
+        times: list[int | None] = []
+        for operation, arguments, value in self.nodes:
+            known = [fixed[i] for i in arguments]
+            if operation in ("number", "parameter"):
+                result = np.float64(value if operation == "number" else parameters[value])
+            elif (operation == "*" and 0 in known) or (operation == "/" and known[0] == 0):
+                result = np.float64(0)
+            elif arguments and None not in known:
+                with np.errstate(all="ignore"):
+                    result = OPERATIONS[operation].numpy(*known)
+            else:
+                result = None
+            fixed.append(result)
+            below = [value] if operation == "time" else [times[i] for i in arguments]
+            times.append(_first(below) if result is None else None)
+        return _first(times[i] for i in self.results)
+
     def evaluate(self, **leaves: Any) -> list[Any]:
         """The results by NumPy. `leaves[kind][index]` is a NumPy scalar or an array."""
         values: list[Any] = []
@@ -147,3 +168,7 @@ class Program:
                 else:
                     values.append(leaves[operation][value])
         return [values[i] for i in self.results]
+
+
+def _first(values: Iterable[int | None]) -> int | None:
+    return next((value for value in values if value is not None), None)

@@ -51,6 +51,8 @@ def _function(name: str, program: Program, declarations: set[str]) -> str:
         result = f"%v{node}"
         if operation == "number":
             result = "0x" + struct.pack(">d", value).hex().upper()
+        elif operation == "time":
+            result = "0.0"  # only ever in a term that is switched off
         elif not arguments:
             lines.append(
                 f"{result}.at = getelementptr double, {_POINTER} %{operation}, i64 {value}"

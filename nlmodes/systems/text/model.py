@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from nlmodes.systems.text.machine_code import compile_programs
 from nlmodes.systems.text.scope import Scope
 from nlmodes.systems.text.syntax import DIALECTS, MAX_CHARACTERS, Expression, parse
 
-MAX_STATES = 20_000
+MAX_STATES = 50_000
 MAX_NAMES = 100_000
 
 Pairs: TypeAlias = tuple[tuple[str, str], ...]
@@ -24,8 +24,9 @@ Pairs: TypeAlias = tuple[tuple[str, str], ...]
 _HOW_TO_FORCE = {
     "standard": "Declare an input in place of the term: for a*cos(w*t), write a*u and "
     'inputs = ["u"]. Then give the signal to simulate, as u, or use forced_response.',
-    "xppaut": "Declare an input in place of the term: for a*cos(w*t), write a*u and 'par u=0', and "
-    'load the file with inputs=["u"]. Then give the signal to simulate, or use forced_response.',
+    "xppaut": "Set the amplitude of the term to zero, and name a parameter as the input: for "
+    'I+a*cos(w*t), load the file with parameters={"a": 0}, inputs=["I"]. Then give the signal to '
+    "simulate, as u, or use forced_response.",
 }
 
 
@@ -50,6 +51,8 @@ class Compiled:
     """The formulas and their Jacobian by the states as C functions, and the outputs."""
 
     text: Text
+    function: Program
+    uses_of_time: dict[int, tuple[Expression, int]]
     addresses: list[int]
     engine: Any
     indptr: Array
@@ -59,7 +62,11 @@ class Compiled:
     linear: dict[str, tuple[Array, Program]]
 
     def data(self, parameters: Mapping[str, float]) -> Array:
-        return np.array([parameters[name] for name in self.text.parameters], dtype=float)
+        """The parameters as the C functions read them, if they leave the model autonomous."""
+        data = np.array([parameters[name] for name in self.text.parameters], dtype=float)
+        if self.uses_of_time and (leaf := self.function.acting_time(data)) is not None:
+            _refuse_time(self.text, self.uses_of_time[leaf])
+        return data
 
     def field(self, parameters: Mapping[str, float]) -> VectorField:
         """For a text with a formula for each state."""
@@ -99,11 +106,17 @@ def compile_text(text: Text) -> Compiled:
     graph = scope.graph
     roots = [scope.build(_parsed(text, text.role, *pair)) for pair in text.formulas]
     function = graph.extract(roots)
-    _refuse_time(scope, function, f"the model depends on time. {_HOW_TO_FORCE[text.dialect]}")
+    times = [node.value for node in function.nodes if node.operation == "time"]
+    # XPPAUT has no inputs, so its files carry a stimulus in t, often with an amplitude of zero.
+    if times and text.dialect != "xppaut":
+        _refuse_time(text, scope.uses_of_time[times[0]])
+    uses_of_time = {leaf: scope.uses_of_time[leaf] for leaf in times}
     indptr, indices, entries = jacobian(graph, roots)
     outputs, linear = _outputs(text, scope)
     addresses, engine = compile_programs([function, graph.extract(entries)])
-    return Compiled(text, addresses, engine, indptr, indices, outputs, linear)
+    return Compiled(
+        text, function, uses_of_time, addresses, engine, indptr, indices, outputs, linear
+    )
 
 
 def _check_size(text: Text) -> None:
@@ -143,11 +156,9 @@ def _parsed(text: Text, role: str, name: str, formula: str) -> Expression:
     return parse(formula, place, DIALECTS[text.dialect])
 
 
-def _refuse_time(scope: Scope, program: Program, problem: str) -> None:
-    for node in program.nodes:
-        if node.operation == "time":
-            expression, column = scope.uses_of_time[node.value]
-            expression.fail(column, problem)
+def _refuse_time(text: Text, use: tuple[Expression, int]) -> NoReturn:
+    expression, column = use
+    expression.fail(column, f"the model depends on time. {_HOW_TO_FORCE[text.dialect]}")
 
 
 def _outputs(

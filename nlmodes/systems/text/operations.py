@@ -81,7 +81,7 @@ OPERATIONS = {
     "max": _extreme(np.maximum, "oge"),
     "if": Operation(
         3,
-        lambda condition, a, b: np.where(condition != 0, a, b)[()],
+        lambda condition, a, b: np.asarray(np.where(condition != 0, a, b))[()],
         "{r}.c = fcmp une double {0}, 0.0\n{r} = select i1 {r}.c, double {1}, double {2}",
     ),
     # The product in the chain rule, where zero wins over infinity and NaN: the branch of an `if`

@@ -34,7 +34,7 @@ class Scope:
         self.functions: dict[str, tuple[list[str], Expression]] = {}
         self.uses_of_time: dict[int, tuple[Expression, int]] = {}  #: by the index of the leaf
         self._declared: dict[str, tuple[str, str]] = {}  # the spelling and role of each variable
-        self._calls: dict[tuple[str | int, ...], int] = {}
+        self._calls: dict[tuple[str, tuple[int, ...]], int] = {}
         self._budget = 3 * MAX_OPERATIONS  # steps: equal parts cost time, though no new nodes
 
     def declare(self, name: str, role: str, node: int | None = None) -> None:
@@ -94,6 +94,14 @@ class Scope:
             stack.append(node)
         return stack[0]
 
+    def constant(self, text: str, place: str) -> float:
+        """The value of a formula made of numbers, and of names that stand for numbers."""
+        expression = parse(text, place, self.dialect)
+        value = self.graph.constant(self.build(expression))
+        if value is None or not math.isfinite(value):
+            expression.fail(0, "this must come to a finite number.")
+        return value
+
     def _in_order(
         self, pending: Mapping[tuple[str, str], tuple[list[str], Expression]]
     ) -> list[tuple[str, str]]:
@@ -140,7 +148,7 @@ class Scope:
             if depth >= MAX_CALL_DEPTH:
                 problem = f"functions call each other deeper than the limit of {MAX_CALL_DEPTH}."
                 expression.fail(step.column, problem)
-            call = (name, *operands)
+            call = name, tuple(operands)
             if call not in self._calls:
                 values = dict(zip(arguments, operands, strict=True))
                 self._calls[call] = self.build(body, values, depth + 1)
