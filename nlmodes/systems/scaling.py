@@ -1,0 +1,181 @@
+"""A typical size for each state, found in a way that follows any change of units.
+
+Relative sizes come from the Jacobian: it is balanced, and then kicked to see how far each state
+moves. The overall size of each group of linked states is that at which f stops being linear.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import spsolve
+
+from nlmodes.arrays import Array
+from nlmodes.errors import NlmodesError
+from nlmodes.systems.field import VectorField
+from nlmodes.systems.pencil import Pencil, Solver
+from nlmodes.systems.probing import first_plateau, try_jacobians, try_values
+
+_KICKS = 24
+_MOTIONS = 6
+_MOST_GROUPS = 12
+_SIZES = 10.0 ** np.arange(-15, 16)
+_STEPS = 1.37 * 30.0 ** np.arange(-14, 10)
+# Motion is nonlinear once the terms that the Jacobian leaves out move the state by this part.
+_NONLINEAR = 0.25
+
+
+def find_scales(field: VectorField, x: Array) -> Array:
+    """Scales for motion about x. Whatever `field.scales` holds is not used."""
+    with np.errstate(all="ignore"):
+        field = replace(field, scales=np.ones(field.n_states))
+        if field.jacobian:
+            return _scales(field, x, try_jacobians(field, x[None])[0])
+        # Differences need scales themselves, so the first Jacobian tries steps of every size.
+        field = replace(field, scales=_scales(field, x, _unscaled_differences(field, x)))
+        return _scales(field, x, try_jacobians(field, x[None])[0])
+
+
+def input_jacobian(field: VectorField, x: Array) -> Array:
+    """df/du at x and u = 0, shape (n_states, n_inputs). Inputs have no scales to go by."""
+    matrix = np.empty((field.n_states, field.n_inputs))
+    states = np.tile(x, (len(_STEPS), 1))
+    for j in range(field.n_inputs):
+        u = np.outer(_STEPS, np.eye(1, field.n_inputs, j))
+        quotients = (try_values(field, states, u) - try_values(field, states, -u)) / 2
+        quotients /= _STEPS[:, None]
+        if not np.isfinite(quotients).any():
+            raise NlmodesError(
+                f"The model is not defined for small values of both signs of input {j}, so it has "
+                "no linear response to it. Write the input as a change from a resting value."
+            )
+        matrix[:, j] = _sharpened(quotients)
+    return matrix
+
+
+def _sharpened(quotients: Array) -> Array:
+    """The best-confirmed quotient on the first plateau: exact for an input that enters linearly."""
+    rough = first_plateau(quotients)
+    with np.errstate(all="ignore"):
+        near = np.abs(quotients[:-1] - rough) <= 2e-2 * np.abs(rough)
+        seen = np.maximum.accumulate(near)
+        unbroken = near & ~np.maximum.accumulate(seen & ~near)
+        # Where rounding is all that is left, the longest step has least of it.
+        change = np.maximum(np.abs(quotients[1:] / quotients[:-1] - 1), 1e-15)
+    change = np.where(unbroken & np.isfinite(change), change, np.inf)
+    best = np.take_along_axis(quotients, change.argmin(axis=0)[None], 0)[0]
+    return np.where(rough != 0, best, 0.0)
+
+
+def _unscaled_differences(field: VectorField, x: Array) -> Array:
+    rows = np.repeat(np.arange(field.n_states), np.diff(field.indptr))
+    entries, colours = np.zeros(len(rows)), field.colours[field.indices]
+    for colour in np.unique(colours):
+        steps, chosen = np.outer(_STEPS, field.colours == colour), colours == colour
+        change = try_values(field, x + steps) - try_values(field, x - steps)
+        entries[chosen] = first_plateau(change[:, rows[chosen]] / (2 * _STEPS[:, None]))
+    return entries
+
+
+def _scales(field: VectorField, x: Array, entries: Array) -> Array:
+    pencil = Pencil.of(field, np.where(np.isfinite(entries), entries, 0.0))
+    rate = pencil.rate()
+    balanced, groups = _balance(pencil, rate)
+    rng, n = np.random.default_rng(0), len(x)
+    kicks = np.eye(n) if pencil.dense else rng.normal(size=(n, _KICKS)) / np.sqrt(_KICKS)
+    for shift in rate, 1.618 * rate:  # at an unstable point the first may be an eigenvalue
+        solve = replace(pencil, scales=balanced).solver(shift)
+        responses = rate * solve(pencil.mass @ (balanced[:, None] * kicks))
+        if np.abs(responses / balanced[:, None]).max() < 1e4:
+            break
+    sizes = np.maximum(np.linalg.norm(responses, axis=1), 1e-100 * balanced)
+    motions = responses @ rng.choice([-1.0, 1.0], (kicks.shape[1], _MOTIONS // 2))
+    motions = np.hstack([motions, -motions])
+    # A state that the slow modes happen to leave at rest must not get a scale near zero.
+    gain = np.bincount(groups, np.log(sizes / balanced)) / np.bincount(groups)
+    sizes = np.maximum(sizes, 1e-2 * np.exp(gain)[groups] * balanced)
+    scales = _overall(field, x, pencil, solve, motions, sizes, groups % _MOST_GROUPS)
+    return np.where(np.isfinite(scales) & (scales > 0), scales, np.maximum(np.abs(x), 1.0))
+
+
+def _balance(pencil: Pencil, rate: float) -> tuple[Array, Array]:
+    """Sizes that bring the gain of each link between states nearest to 1, and the linked groups.
+
+    This is least squares in the logarithms, whose normal equations are a graph's Laplacian.
+    """
+    n = len(pencil.scales)
+    strengths = abs(pencil.jacobian) + rate * abs(pencil.mass)
+    own, links = strengths.diagonal(), sparse.coo_array(strengths)
+    kept = (links.row != links.col) & (links.data > 0)
+    rows, columns = links.row[kept], links.col[kept]
+    gains = np.log(links.data[kept] / np.where(own > 0, own, rate)[rows])
+    graph = sparse.csr_array(
+        (np.ones(2 * len(rows)), (np.r_[rows, columns], np.r_[columns, rows])), (n, n)
+    )
+    groups = connected_components(graph, directed=False)[1]
+    diagonal = graph.sum(axis=1)
+    diagonal[np.unique(groups, return_index=True)[1]] += 1  # pins one state of each group
+    right = np.bincount(rows, gains, n) - np.bincount(columns, gains, n)
+    if pencil.dense:
+        logs = np.linalg.solve(np.diag(diagonal) - graph.toarray(), right)
+    else:
+        logs = spsolve(sparse.csc_array(sparse.diags_array(diagonal) - graph), right)
+    logs -= (np.bincount(groups, logs) / np.bincount(groups))[groups]
+    return np.exp(np.clip(logs, -100, 100)), groups
+
+
+def _overall(
+    field: VectorField,
+    x: Array,
+    pencil: Pencil,
+    solve: Solver,
+    motions: Array,
+    sizes: Array,
+    groups: Array,
+) -> Array:
+    """Multiply the sizes of each group by the factor at which its motion turns nonlinear."""
+    rest = try_values(field, x[None])
+
+    def drift(moves: Array) -> Array:
+        """How far the nonlinear terms at each row of `moves` push the state."""
+        terms = try_values(field, x + moves) - rest - (pencil.jacobian @ moves.T).T
+        return -solve(terms.T).T
+
+    own, driven = np.zeros(groups.max() + 1), np.zeros(len(x))
+    members = [groups == group for group in range(len(own))]
+    for group, inside in enumerate(members):
+        typical = np.exp(np.mean(np.log(sizes[inside])))
+        shapes = np.where(inside, motions.T, 0.0) / typical
+        moves = (_SIZES[:, None, None] * shapes).reshape(-1, len(x))
+        drifts = [drift(moves)]
+        if len(own) > 1:  # the nonlinearity may act only by way of another group
+            drifts.append(drift(moves + np.where(inside, 0.0, drifts[0])))
+        parts = np.reshape(
+            np.array(drifts)[..., inside] / sizes[inside], (len(drifts), len(_SIZES), -1)
+        )
+        onset = _onset(np.sqrt(np.mean(parts**2, axis=2)).max(axis=0) * typical / _SIZES)
+        own[group] = onset / typical
+        if onset and len(own) > 1:
+            driven = np.fmax(driven, np.sqrt(np.mean(drift(onset * shapes) ** 2, axis=0)))
+    for group, inside in enumerate(members):
+        # A linear group is as large as others drive it, or as its offset, or else of size 1.
+        for size in driven, np.abs(x):
+            own[group] = own[group] or (size[inside] / sizes[inside]).max()
+        own[group] = own[group] or 1 / sizes[inside].max()
+    return sizes * own[groups]
+
+
+def _onset(ratios: Array) -> float:
+    """The size at which `ratios`, given at _SIZES, rises from its least value; 0 if it does not."""
+    # Below 1e-6 the ratio is noise. Far out it may be too, if rounding swallows bounded terms.
+    ratios = np.clip(np.nan_to_num(ratios, nan=np.inf), 1e-30, 1e30)
+    start = int(np.maximum(ratios, 1e-6).argmin())
+    peak = ratios[start:].max()
+    if peak < max(1e-4, 10 * ratios[start]):
+        return 0.0
+    level = max(min(_NONLINEAR, peak / 2), 2 * ratios[start])
+    k = start + int((ratios[start:] > level).argmax())
+    return float(
+        _SIZES[k - 1] * 10 ** (np.log(level / ratios[k - 1]) / np.log(ratios[k] / ratios[k - 1]))
+    )
