@@ -1,1 +1,27 @@
 """Nonlinear modes of ODEs with a stable fixed point, and small models built on them."""
+
+from nlmodes import models
+from nlmodes.continuation.family import Family
+from nlmodes.continuation.single import continue_mode
+from nlmodes.errors import NlmodesError, NlmodesWarning
+from nlmodes.reduced.model import ReducedModel
+from nlmodes.reduced.reduction import reduce
+from nlmodes.simulation import Run, simulate_batch
+from nlmodes.systems.modes import linear_modes
+from nlmodes.systems.system import System
+from nlmodes.systems.text import load_model
+
+__all__ = [
+    "Family",
+    "NlmodesError",
+    "NlmodesWarning",
+    "ReducedModel",
+    "Run",
+    "System",
+    "continue_mode",
+    "linear_modes",
+    "load_model",
+    "models",
+    "reduce",
+    "simulate_batch",
+]

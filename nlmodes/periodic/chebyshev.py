@@ -25,6 +25,12 @@ def _unit_integral(degree: int) -> Array:
     return chebyshev.chebvander(_unit_nodes(degree), degree + 1) @ integrals
 
 
+@lru_cache
+def _unit_derivative(degree: int) -> Array:
+    slopes = chebyshev.chebder(_to_coefficients(degree), axis=0)
+    return chebyshev.chebvander(_unit_nodes(degree), degree - 1) @ slopes
+
+
 def nodes(start: float, stop: float, degree: int) -> Array:
     points = (start + stop) / 2 + (stop - start) / 2 * _unit_nodes(degree)
     points[[0, -1]] = start, stop
@@ -60,6 +66,11 @@ def interpolation(points: Array, targets: Array, degree: int | None = None) -> A
         hits = targets[:, None] == points
         matrix = np.where(hits.any(axis=1, keepdims=True), hits, matrix)
     return matrix
+
+
+def differentiation(points: Array) -> Array:
+    """The matrix from values to slopes, both at a panel's nodes."""
+    return _unit_derivative(len(points) - 1) * (2 / (points[-1] - points[0]))
 
 
 def spectrum(values: Array) -> Array:

@@ -138,18 +138,18 @@ class FloquetProblem:
 
     def improve(
         self, orbits: Array, omega: Array, damping: Array, pairs: Pairs, tolerance: float
-    ) -> tuple[Pairs, float]:
-        """One Newton step on each orbit (m, 2H + 1, n). Returns the pairs and the largest change."""
+    ) -> tuple[Pairs, Array]:
+        """One Newton step on each orbit (m, 2H + 1, n). Returns the pairs and each one's change."""
         grid = fourier.grid_of(orbits)
         samples = (grid.synthesis @ orbits).real + self.rest
         u = np.zeros((len(grid.k), self.field.n_inputs))
         shared = (grid.synthesis, grid.analysis, grid.k), self.mass, self._spared
         right, left, kappa = pairs.right.copy(), pairs.left.copy(), pairs.kappa.astype(complex)
-        worst = 0.0
+        changes = np.empty(len(orbits))
         # From the middle outwards, so that new factors are made where they suit most orbits.
         for i in sorted(range(len(orbits)), key=lambda i: abs(2 * i - len(orbits))):
             factors = self.preconditioner.factors(samples[i], None, omega[i], kappa[i] + damping[i])
-            status, kappa[i], change, iterations = _newton_step(
+            status, kappa[i], changes[i], iterations = _newton_step(
                 self.field.handle, samples[i], u, *shared, factors, self.weights,
                 right[i], left[i], kappa[i], omega[i], damping[i], tolerance,
             )  # fmt: skip
@@ -157,16 +157,21 @@ class FloquetProblem:
                 self.field.reraise()
                 raise Diverged(NOT_FINITE)
             self.preconditioner.record(iterations)
-            if not change < 1.5:
+            if not changes[i] < 1.5:
                 raise Diverged(NO_CONVERGENCE)
-            worst = max(worst, change)
-        return self.normalised(Pairs(right, left, kappa)), worst
+        return self.normalised(Pairs(right, left, kappa)), changes
 
     def normalised(self, pairs: Pairs) -> Pairs:
-        """|g(0)| = 1, the mode's anchor component of g(0) real and negative, and I^T g = 1."""
-        start = pairs.right.sum(axis=1)
-        anchor = start[:, self.mode.anchor]
-        factor = -anchor.conj() / (np.abs(anchor) * np.linalg.norm(start, axis=1))
+        """I^T g = 1. A primary g has |g(0)| = 1, and its anchor component real and negative.
+
+        Any other g holds a unit share of its linear mode, since its anchor may pass through zero.
+        """
+        if self.primary:
+            start = pairs.right.sum(axis=1)
+            anchor = start[:, self.mode.anchor]
+            factor = -anchor.conj() / (np.abs(anchor) * np.linalg.norm(start, axis=1))
+        else:
+            factor = 1 / (pairs.right[:, pairs.right.shape[1] // 2] @ self._spared[1][0])
         right = pairs.right * factor[:, None, None]
         product = (pairs.left * self.times_mass(right)).sum(axis=(1, 2))
         return Pairs(right, pairs.left / product[:, None, None], pairs.kappa)
@@ -177,7 +182,7 @@ class FloquetProblem:
         return (shares @ fourier.grid_of(pairs.right).k).real
 
     def foreign_share(self, pairs: Pairs) -> Array:
-        """How much of I^T g = 1 comes from other modes at other harmonics: the mark of a crossing."""
+        """How much of I^T g = 1 comes from other modes at other harmonics: marks a crossing."""
         shares = (pairs.left * self.times_mass(pairs.right)).sum(axis=2)
         shares -= ((pairs.left @ self._spared[0].T) * (pairs.right @ self._spared[1].T)).sum(axis=2)
         shares[:, shares.shape[1] // 2 + self.primary] = 0

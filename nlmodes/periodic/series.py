@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numba
@@ -100,11 +100,36 @@ class Series:
             values = axis.interpolate(values, np.array([value]))[0]
         return fourier.from_rows(values)
 
+    def harmonics_in(self, panel: int) -> int:
+        """The harmonics in use on one panel of the first axis."""
+        return int(self._buffers[1][panel]) // 2
+
+    def rings(self, panel: int, q: Array, count: int, slope: str = "") -> Array:
+        """Values (len(q), count, columns) at `count` equal phases, for q in one panel of one axis.
+
+        `slope` may be "theta" or "q". On such a grid this is much quicker than point by point.
+        """
+        rows = self.axes[0].panel(panel)
+        nodes, used = self.axes[0].nodes[rows], self._buffers[1][panel]
+        matrix = chebyshev.interpolation(nodes, q)
+        if slope == "q":
+            matrix = matrix @ chebyshev.differentiation(nodes)
+        waves = _row_waves(used, count)[int(slope == "theta")]
+        return waves @ chebyshev.combine(matrix, self.values[rows, :used])
+
     def on(self, axis: Axis) -> "Series":
         """The same functions on another first axis."""
         if axis is self.axes[0]:
             return self
         return Series((axis, *self.axes[1:]), self.axes[0].interpolate(self.values, axis.nodes))
+
+
+@lru_cache(maxsize=32)
+def _row_waves(rows: int, count: int) -> Array:
+    """1, cos theta, sin theta, cos 2 theta, ... and their slopes, shape (2, count, rows)."""
+    k = (np.arange(rows) + 1) // 2
+    phases = np.outer(fourier.angles(count), k) - np.pi / 2 * ((np.arange(rows) % 2 == 0) & (k > 0))
+    return np.array([np.cos(phases), -k * np.sin(phases)])
 
 
 def joined(parts: Sequence[Series]) -> Series:

@@ -1,0 +1,33 @@
+"""Windows of damping that carry a Floquet pair across another exponent (see `periodic.floquet`)."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nlmodes.arrays import Array
+
+
+class Bridge(NamedTuple):
+    """Damping that rises between the first two knots, holds, and falls between the last two."""
+
+    knots: tuple[float, float, float, float]
+    height: float
+
+
+def damping_at(bridges: Sequence[Bridge], q: Array) -> Array:
+    total = np.zeros(len(q))
+    for (a, b, c, d), height in bridges:
+        total += height * _ramp((q - a) / (b - a)) * _ramp((d - q) / (d - c))
+    return total
+
+
+def _ramp(s: Array) -> Array:
+    s = np.clip(s, 0, 1)
+    return s * s * (3 - 2 * s)
+
+
+def next_knot(bridges: Sequence[Bridge], q: float) -> float:
+    """Panels end on knots, so that the damping is a polynomial on each."""
+    knots = (knot for bridge in bridges for knot in bridge.knots if knot > q * (1 + 1e-9))
+    return min(knots, default=np.inf)

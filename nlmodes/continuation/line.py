@@ -1,0 +1,204 @@
+"""Follow one Floquet pair along an amplitude, panel by panel, to a tolerance."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from nlmodes.arrays import Array
+from nlmodes.continuation import panels, roughness
+from nlmodes.continuation.atlas import Coordinate
+from nlmodes.continuation.bridges import Bridge, damping_at, next_knot
+from nlmodes.continuation.panels import Panel
+from nlmodes.continuation.period import PeriodLaw
+from nlmodes.continuation.stepper import Ending, Progress, Step, march
+from nlmodes.periodic import chebyshev, fourier
+from nlmodes.periodic.floquet import Diverged, FloquetProblem
+from nlmodes.periodic.series import Axis, Series, complex_rows
+
+DEGREE = 10
+MOST_HARMONICS = 128
+REACHED = "reached q_max"
+UNRESOLVED = f"the Floquet eigenfunction needs more than {MOST_HARMONICS} harmonics"
+TOO_SHARP = "the Floquet eigenfunction changes too fast with q"
+CROSSING = "another Floquet exponent crosses this one"
+
+_MOST_STEPS = 300
+_CROSSING_SHARE = 0.1
+
+#: A function of a panel, positive at each of its orbits for as long as the line may go on.
+Event = Callable[[Panel], Array]
+
+
+@dataclass
+class Line:
+    """The panels found so far, and how to find the next.
+
+    With `given`, the orbits and their frequencies are those of an existing family, and steps end
+    on its `breaks`. Otherwise the orbits grow along the pair itself, and `law` sets the frequency.
+    """
+
+    problem: FloquetProblem
+    start: Panel
+    tolerance: float
+    end: float = np.inf
+    law: PeriodLaw | None = None
+    given: Callable[[Array], tuple[Array, Array]] | None = None
+    breaks: Array = field(default_factory=lambda: np.zeros(0))
+    events: Mapping[str, Event] = field(default_factory=dict)
+    degree: int = DEGREE
+    found: list[Panel] = field(default_factory=list)
+    bridges: list[Bridge] = field(default_factory=list)
+    rough: bool = False  #: the model is not smooth, and `tolerance` has been raised to suit
+    watch_crossings: bool = True
+
+    @property
+    def last(self) -> Panel:
+        return self.found[-1] if self.found else self.start
+
+    @property
+    def reach(self) -> float:
+        return float(self.last.q[-1])
+
+    def run(self, size: float, progress: Progress | None = None) -> Ending:
+        """Step until the end, an event or a stall."""
+        return march(
+            self._attempt,
+            size,
+            smallest=lambda: max(self._least_step * self.reach, 1e-6 * size),
+            most_steps=_MOST_STEPS,
+            progress=progress,
+        )
+
+    @property
+    def _least_step(self) -> float:
+        return 0.004 if self.watch_crossings else 0.001
+
+    def rewind(self, q: float) -> None:
+        """Drop what lies beyond q."""
+        kept = [panel for panel in self.found if panel.q[0] < q * (1 - 1e-6)]
+        if kept and kept[-1].q[-1] > q:
+            kept[-1] = kept[-1].at(chebyshev.nodes(kept[-1].q[0], q, self.degree))
+        self.found = kept
+
+    def _attempt(self, size: float) -> Step:
+        here = self.reach
+        ahead = self.breaks[self.breaks > here * (1 + 1e-12)]
+        limit = min(self.end, next_knot(self.bridges, here), *ahead[:1])
+        # Two like steps up to a limit, and no sliver.
+        room = limit - here
+        there = limit if room < 1.1 * size else here + (room / 2 if room < 1.6 * size else size)
+        taken = there - here
+        guess = self._predict(chebyshev.nodes(here, there, self.degree))
+        try:
+            panel, sweeps = self._solve(guess)
+            error = panels.interpolation_error(self.problem, panel) / self.tolerance
+            if error > 1:
+                shorter = taken * max(0.3, 0.85 * error ** (-1 / self.degree))
+                return self._refuse(guess, taken, Step(False, shorter, TOO_SHARP))
+        except Diverged as failure:
+            return self._refuse(guess, taken, Step(False, taken / 2, str(failure)))
+        if self.watch_crossings and self.problem.foreign_share(panel.pairs).max() > _CROSSING_SHARE:
+            return Step(False, 0.0 if taken < 0.1 * here else taken / 2, CROSSING)
+        panel, reason = self._until_event(panel)
+        self.found.append(panel)
+        growth = min(0.85 * max(error, 1e-9) ** (-1 / self.degree), 3.0, 16 / sweeps)
+        following = max(taken * growth, size if growth > 1 else 0)
+        if not reason and following < 0.5 * self._least_step * there:
+            return Step(False, following, TOO_SHARP)
+        return Step(True, following, reason or (REACHED if there == self.end else ""), there)
+
+    def _predict(self, q: Array) -> Panel:
+        guess = panels.predict(self.problem, self.last, q)
+        guess = replace(guess, damping=damping_at(self.bridges, q))
+        if self.given is None:
+            return guess
+        orbits, omega = self.given(q)
+        harmonics = max(guess.harmonics, orbits.shape[1] // 2)
+        orbits = fourier.resized(orbits, harmonics)
+        return replace(guess.resized(harmonics), orbits=orbits, omega=omega)
+
+    def _solve(self, guess: Panel) -> tuple[Panel, int]:
+        """Correct roughly until the harmonics suffice, and only then to the tolerance."""
+        direction = 1.0 if self.given is None else None
+        panel, total = guess, 0
+        for tolerance in (max(self.tolerance, 2e-3), self.tolerance):
+            while True:
+                panel, sweeps = panels.correct(
+                    self.problem, panel, tolerance, direction=direction, law=self.law
+                )
+                total += sweeps
+                tail = self.problem.tail(panel.pairs).max()
+                if tail <= self.tolerance or self.rough:
+                    break
+                if panel.harmonics >= MOST_HARMONICS or self._turns_rough(panel):
+                    if self.rough:
+                        break
+                    raise Diverged(UNRESOLVED)
+                panel = panel.resized(_enough(panel.harmonics, tail, self.tolerance))
+                total = min(total, 4)
+            panel = panel.resized(max(panel.harmonics, roughness.HARMONICS * self.rough))
+        return panel, total
+
+    def _turns_rough(self, panel: Panel) -> bool:
+        """Look for a kink or jump in the Jacobian, and loosen the tolerance to what it allows."""
+        floor = roughness.attainable(self.problem, panel.orbits[-1])
+        if floor <= self.tolerance:
+            return False
+        self.rough, self.tolerance = True, floor
+        return True
+
+    def _refuse(self, guess: Panel, taken: float, step: Step) -> Step:
+        if self.given is None:
+            slopes = fourier.real_part(2 * guess.pairs.right[:1])
+            guess = replace(guess, orbits=guess.orbits[:1] + taken * slopes)
+        return step._replace(next_size=taken) if self._turns_rough(guess) else step
+
+    def _until_event(self, panel: Panel) -> tuple[Panel, str]:
+        """The panel up to the first zero of any event, and that event's name."""
+        reason = ""
+        for name, event in self.events.items():
+            values = event(panel)
+            if (values > 0).all():
+                continue
+            beyond = max(int(np.argmin(values > 0)), 1)
+            (a, b), (above, below) = panel.q[beyond - 1 : beyond + 1], values[[beyond - 1, beyond]]
+            for _ in range(5):  # false position, keeping to the far side of the zero
+                q = np.array([a + (b - a) * np.clip(above / (above - below), 0.001, 0.999)])
+                value = event(panel.at(q))[0]
+                a, b, above, below = (q[0], b, value, below / 2) if value > 0 else (a, q[0], above / 2, value)
+            panel, reason = panel.at(chebyshev.nodes(panel.q[0], b, self.degree)), name
+        return panel, reason
+
+    def tables(self) -> tuple[Series, Array, Coordinate]:
+        """The orbits, their frequencies and the pair, on one axis."""
+        harmonics = max(panel.harmonics for panel in self.found)
+        axis = Axis(np.array([0.0, *(panel.q[-1] for panel in self.found)]), self.degree)
+
+        def gathered(take: Callable[[Panel], Array], rows: bool = False) -> Array:
+            first = take(self.found[0])
+            shape = (2 * harmonics + 1, first.shape[-1]) if rows else ()
+            out = np.zeros((len(axis.nodes), *shape), first.dtype)
+            for i, panel in enumerate(self.found):
+                values = take(panel)
+                out[(axis.panel(i), *map(slice, values.shape[1:]))] = values
+            return out
+
+        orbits, right, left = (
+            Series((axis,), gathered(take, rows=True))
+            for take in (
+                lambda panel: fourier.to_rows(panel.orbits),
+                lambda panel: complex_rows(panel.pairs.right),
+                lambda panel: complex_rows(fourier.mirrored(panel.pairs.left)),
+            )
+        )
+        kappa, damping = gathered(lambda p: p.pairs.kappa), gathered(lambda p: p.damping)
+        residual = gathered(lambda panel: panel.residual)
+        pair = Coordinate(self.problem.mode, right, left, kappa, damping, residual)
+        return orbits, gathered(lambda panel: panel.omega), pair
+
+
+def _enough(harmonics: int, tail: float, tolerance: float) -> int:
+    """The harmonics at which a geometric series with this tail would meet the tolerance."""
+    wanted = harmonics * np.log(0.2 * tolerance) / np.log(min(tail, 0.1))
+    return int(min(max(wanted + 1, harmonics + 2), 2 * harmonics, MOST_HARMONICS))

@@ -1,0 +1,71 @@
+"""What the unforced model does on each orbit of a one-mode family."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from nlmodes.arrays import Array
+from nlmodes.continuation.atlas import Atlas
+from nlmodes.systems.field import VectorField
+
+
+class Frame(NamedTuple):
+    """A family on a grid of amplitudes and phases. Each array is (amplitudes, phases, columns)."""
+
+    x: Array
+    turn: Array  #: E x_theta / q
+    grow: Array  #: E x_q
+    left: Array  #: Re W, then Im W
+
+    def project(self, vectors: Array) -> Array:
+        """W^T v at each point."""
+        halves = self.left.reshape(*vectors.shape[:2], 2, -1)
+        return np.einsum("qtcn,qtn->qtc", halves, vectors).view(complex)[..., 0]
+
+
+def frame(field: VectorField, atlas: Atlas, panel: int, q: Array, count: int) -> Frame:
+    """The family at `count` equal phases, and at amplitudes q within one panel."""
+    x = atlas.rest + atlas.orbits.rings(panel, q, count)
+    turn, grow = (atlas.orbits.rings(panel, q, count, slope) for slope in ("theta", "q"))
+    turn /= np.where(q > 0, q, 1)[:, None, None]
+    if q[0] == 0:  # x_q is a first harmonic there, and its slope in theta is the limit
+        spectrum = np.fft.rfft(grow[0], axis=0)
+        turn[0] = np.fft.irfft(1j * np.arange(len(spectrum))[:, None] * spectrum, count, axis=0)
+    if field.mass is not None:
+        turn, grow = (_rowwise(field.mass.dot, side) for side in (turn, grow))
+    return Frame(x, turn, grow, atlas.modes[0].left.rings(panel, q, count))
+
+
+def free_motion(field: VectorField, atlas: Atlas) -> Array:
+    """Rows of mean theta' (`avfreq` in the paper), mean -q'/q and the defect, an entry a node."""
+    eigenvalue, axis = atlas.modes[0].mode.eigenvalue, atlas.axis
+    # The rates are quotients, with more harmonics than their parts where orbits nearly touch.
+    count = 32 * max(8 if field.n_states < 200 else 2, atlas.orbits.harmonics // 4)
+    # The defect is measured by the displacement it would cause, so that stiff directions, where
+    # a large force moves little, count for little.
+    mass = sparse.eye_array(field.n_states) if field.mass is None else field.mass
+    linear = field.matrix(field.jacobians(atlas.rest[None])[0])
+    yielding = splu((abs(eigenvalue) * mass - linear).tocsc()).solve
+    out = np.empty((3, len(axis.nodes)))
+    out[:, 0] = eigenvalue.imag, -eigenvalue.real, 0.0
+    for panel in range(len(axis.breaks) - 1):
+        nodes = np.arange(len(axis.nodes))[axis.panel(panel)][1:]
+        q = axis.nodes[nodes]
+        at = frame(field, atlas, panel, q, count)
+        f = field.values(at.x.reshape(-1, field.n_states)).reshape(at.x.shape)
+        a, b, c = map(at.project, (at.turn, at.grow, f))
+        around, outward = (c / b).imag / (a / b).imag, (c / a).imag / (b / a).imag
+        motion = around[..., None] * at.turn + outward[..., None] * at.grow
+        missed, whole = (
+            np.linalg.norm(_rowwise(yielding, rates[:, :: count // 32]) / field.scales, axis=(1, 2))
+            for rates in (f - motion, motion)
+        )
+        out[:, nodes] = around.mean(axis=1) / q, -outward.mean(axis=1) / q, missed / whole
+    return out
+
+
+def _rowwise(operator: Callable[[Array], Array], vectors: Array) -> Array:
+    return operator(vectors.reshape(-1, vectors.shape[-1]).T).T.reshape(vectors.shape)

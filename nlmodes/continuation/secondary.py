@@ -1,0 +1,42 @@
+"""Follow the Floquet pair of another mode along the orbits of a one-mode family."""
+
+from nlmodes.arrays import Array
+from nlmodes.continuation import panels
+from nlmodes.continuation.atlas import Atlas, Coordinate
+from nlmodes.continuation.crossings import run_across
+from nlmodes.continuation.line import REACHED, Line
+from nlmodes.continuation.stepper import INTERRUPTED
+from nlmodes.errors import NlmodesError
+from nlmodes.periodic import fourier
+from nlmodes.periodic.floquet import FloquetProblem
+from nlmodes.systems.field import VectorField
+from nlmodes.systems.modes import Mode
+
+
+def follow(field: VectorField, atlas: Atlas, mode: Mode) -> tuple[Coordinate, str]:
+    """The pair on the branch where kappa tends to the eigenvalue, and why it ends early, if it does.
+
+    Its panels subdivide those of the atlas.
+    """
+    problem, axis = FloquetProblem(field, atlas.rest, mode, primary=False), atlas.axis
+
+    def given(q: Array) -> tuple[Array, Array]:
+        rows = axis.interpolate(atlas.orbits.values, q)
+        used = int(rows.any(axis=(0, 2)).nonzero()[0].max(initial=0)) + 1 | 1
+        return fourier.from_rows(rows[:, :used]), axis.interpolate(atlas.omega, q)
+
+    start = panels.at_rest(problem, atlas.omega[0], 4)
+    tolerance = max(atlas.tolerance, 30 * problem.rounding())
+    line = Line(
+        problem, start, tolerance, axis.breaks[-1], given=given, breaks=axis.breaks,
+        degree=axis.degree,
+    )  # fmt: skip
+    reason = run_across(line, axis.breaks[1]).reason
+    if reason == INTERRUPTED:
+        raise KeyboardInterrupt
+    if not line.found:
+        raise NlmodesError(
+            f"The Floquet coordinate of the mode with eigenvalue {mode.eigenvalue:.6g} cannot be "
+            f"followed from the fixed point: {reason}. Use extra_states in its place."
+        )
+    return line.tables()[2], "" if reason == REACHED else reason

@@ -1,0 +1,1 @@
+"""Reduced models: a family, turned into a small ODE."""

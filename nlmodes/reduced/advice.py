@@ -1,0 +1,91 @@
+"""What to tell a user whose reduced model is, or may be, wrong."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nlmodes.arrays import Array
+from nlmodes.continuation.atlas import Atlas
+from nlmodes.periodic import fourier
+from nlmodes.systems.modes import Mode, leading_modes, linear_modes
+from nlmodes.systems.system import System
+
+_MOST_MODES = 30
+_NEAR = 0.03  # of the harmonic's frequency
+_STRONG = 0.1  # the driven mode's size, relative to that of the family's
+
+
+def resonances(system: System, atlas: Atlas, kept: Sequence[complex]) -> list[tuple[float, str]]:
+    """Dropped modes that sit on a harmonic of the family's: the q from which each matters, and why."""
+    own, found = atlas.modes[0].mode, []
+    frequency, scales = own.eigenvalue.imag, system.field.scales
+    eigenvalues = linear_modes(system).eigenvalues
+    for k in (2, 3):
+        if not (np.abs(eigenvalues - 1j * k * frequency) < _NEAR * k * frequency).any():
+            continue
+        for mode in _dropped(system, kept):
+            gap = abs(mode.eigenvalue - 1j * k * frequency)
+            if gap >= _NEAR * k * frequency:
+                continue
+            q = atlas.axis.nodes[1:]
+            driven = np.abs(_harmonic_force(system, atlas, mode, k)) / gap
+            sizes = [np.linalg.norm(each.right / scales) for each in (mode, own)]
+            strong = q[driven * sizes[0] > _STRONG * q * sizes[1]]
+            if len(strong):
+                other = mode.eigenvalue.imag
+                message = (
+                    f"The mode at frequency {other:.4g} is near a 1:{k} resonance with the mode at "
+                    f"{frequency:.4g}, and the reduced model leaves it out. From q = {strong[0]:.2g} "
+                    f"on it matters. Keep both, with continue_modes(system, frequencies="
+                    f"[{frequency:.4g}, {other:.4g}]) or reduce(family, floquet=[{other:.4g}])."
+                )
+                found.append((float(strong[0]), message))
+    return found
+
+
+def _harmonic_force(system: System, atlas: Atlas, mode: Mode, k: int) -> Array:
+    """Harmonic k of the nonlinear force on `mode`, on each orbit of the first mode but rest."""
+    field, theta = system.field, fourier.angles(16)
+    q = np.zeros((len(atlas.axis.nodes) - 1, len(theta), len(atlas.orbits.axes)))
+    q[..., 0] = atlas.axis.nodes[1:, None]
+    x = atlas.orbits(np.tile(theta, len(q)), q.reshape(-1, q.shape[-1]))
+    linear = field.matrix(field.jacobians(atlas.rest[None])[0])
+    force = field.values(atlas.rest + x) @ mode.left - x @ (mode.left @ linear)
+    return force.reshape(len(q), -1) @ np.exp(-1j * k * theta) / len(theta)
+
+
+def remedy(
+    system: System,
+    kept: Sequence[complex],
+    invariant: bool,
+    frequencies: Sequence[float] | None = None,
+    error: Array | None = None,
+) -> str:
+    """Name the dropped mode that holds most of `error` (rows of states) or lies in the band."""
+    modes, culprit = _dropped(system, kept), None
+    if modes and error is not None and np.isfinite(error).all():
+        mass = system.field.mass
+        weighted = error if mass is None else error @ mass.T
+        culprit = max(modes, key=lambda mode: float(np.linalg.norm(weighted @ mode.left)))
+    elif modes and frequencies is not None:
+        harmonics = 1j * np.outer([1, 2, 3], np.linspace(min(frequencies), max(frequencies), 50))
+        culprit = min(modes, key=lambda mode: np.abs(mode.eigenvalue - harmonics).min())
+    options = ["add states with reduce(family, extra_states=4)"]
+    if culprit is not None and culprit.eigenvalue.imag > 0:
+        options.append(
+            f"keep the mode at frequency {culprit.eigenvalue.imag:.4g}, which matters most, with "
+            f"reduce(family, floquet=[{culprit.eigenvalue.imag:.4g}]) or continue_modes"
+        )
+    elif culprit is not None:
+        options.append(
+            f"keep the real mode with eigenvalue {culprit.eigenvalue.real:.4g}, which matters most, "
+            f"with reduce(family, floquet=[{culprit.eigenvalue.real:.4g}])"
+        )
+    if not invariant and len(kept) == 1:
+        options.append("correct the family with make_invariant")
+    return "To improve it, " + "; or ".join(options) + "."
+
+
+def _dropped(system: System, kept: Sequence[complex]) -> list[Mode]:
+    modes = leading_modes(system, min(system.n_states, _MOST_MODES))
+    return [mode for mode in modes if not np.isclose(mode.eigenvalue, kept, 1e-5, 0).any()]

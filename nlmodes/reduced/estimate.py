@@ -1,0 +1,96 @@
+"""The error of a reduced run, from the part of the full model that it leaves out.
+
+The reconstruction X(t) misses the full model by the defect d = f(X, u) - E X'. To first order the
+error e = x - X obeys E e' = J(X) e + d, which is linear and needs only coarse steps.
+"""
+
+import numpy as np
+
+from nlmodes.arrays import Array
+from nlmodes.periodic.propagate import propagate
+from nlmodes.reduced.projection import Projection
+from nlmodes.simulation import Signal, Trajectory
+
+#: Results warn above this. It is well under 10%, since the estimate may itself be low.
+LARGE_ERROR = 0.03
+
+_RADIANS_A_STEP = 0.4
+_INPUT_MISFIT = 0.1
+_BLOCK_ENTRIES = 400_000
+
+
+def estimate_run(
+    projection: Projection, path: Trajectory, signal: Signal, start: Array, frequency: float
+) -> tuple[float, Array]:
+    """The norm of e over the run relative to that of X - rest, and some samples of e."""
+    rest = projection.rest
+    e = start - projection.states(path.y[:1])[0]
+    if len(path.step_t) < 2:
+        return _ratio(e @ e, (start - rest) @ (start - rest)), e[None]
+    t = _grid(path.step_t, signal, _RADIANS_A_STEP / frequency)
+    weights = np.gradient(t)
+    block = max(16, _BLOCK_ENTRIES // len(rest))
+    error = motion = 0.0
+    samples = [e[None]]
+    for first in range(0, len(t) - 1, block):
+        ends = t[first : first + block + 1]
+        times = _with_midpoints(ends)
+        u = signal.at(times)
+        x, defect = projection.defects(_inside(projection, _hermite(path, times)), u)
+        # A point that interpolation has put outside the family takes its predecessor's values.
+        good = np.maximum.accumulate(np.isfinite(defect[:, 0]) * np.arange(len(x)))
+        if (good[1:] == good[:-1]).any():
+            x, defect = x[good], defect[good]
+        with np.errstate(over="ignore", invalid="ignore"):
+            errors = propagate(projection.full, ends, x, u, defect, start=e)
+            own = np.s_[int(first > 0) :]
+            share = weights[first : first + len(ends)][own]
+            error += share @ np.einsum("tn,tn->t", errors, errors)[own]
+        motion += share @ np.square(x[::2] - rest).sum(axis=1)[own]
+        e = errors[-1]
+        samples.append(errors[:: len(errors) // 64 + 1])
+    return _ratio(error, motion), np.concatenate(samples)
+
+
+def _ratio(error: float, motion: float) -> float:
+    if error == 0:
+        return 0.0
+    # A model that stays at rest while the full one moves is off by the whole of that motion.
+    return float(np.sqrt(error / (motion or error))) if np.isfinite(error) else np.inf
+
+
+def _grid(steps: Array, signal: Signal, longest: float) -> Array:
+    """Equal steps if they resolve the input; otherwise the run's own, none longer than given."""
+    count = max(16, int((steps[-1] - steps[0]) / longest) + 1)
+    if count < len(steps):
+        u, weights = signal.at(steps), np.gradient(steps)
+    while count < len(steps):
+        t = np.linspace(steps[0], steps[-1], count + 1)
+        times = _with_midpoints(t)
+        coarse = Signal(times, signal.at(times)).at(steps)
+        if (weights @ (coarse - u) ** 2 <= _INPUT_MISFIT**2 * (weights @ u**2)).all():
+            return t
+        count *= 2
+    parts = np.concatenate([[0], np.cumsum(np.ceil(np.diff(steps) / longest))])
+    return np.interp(np.arange(parts[-1] + 1), parts, steps)
+
+
+def _with_midpoints(t: Array) -> Array:
+    return np.interp(np.arange(2 * len(t) - 1) / 2, np.arange(len(t)), t)
+
+
+def _hermite(path: Trajectory, times: Array) -> Array:
+    """The reduced state between the steps. SciPy's spline would take longer to import than this."""
+    i = np.clip(np.searchsorted(path.step_t, times) - 1, 0, len(path.step_t) - 2)
+    h = np.maximum(path.step_t[i + 1] - path.step_t[i], 1e-300)[:, None]
+    s = (times - path.step_t[i])[:, None] / h
+    a, b = path.step_y[i], path.step_y[i + 1]
+    bend = (1 - s) * (h * path.step_dy[i] - (b - a)) - s * (h * path.step_dy[i + 1] - (b - a))
+    return a + s * (b - a + (1 - s) * bend)
+
+
+def _inside(projection: Projection, y: Array) -> Array:
+    bounds = projection.bounds
+    y[:, :2] /= np.maximum(np.hypot(y[:, 0], y[:, 1]) / bounds[0, 1], 1)[:, None]
+    y[:, 2 : len(bounds) + 1] = np.clip(y[:, 2 : len(bounds) + 1], *bounds[1:].T)
+    return y
