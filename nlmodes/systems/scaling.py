@@ -18,7 +18,7 @@ from nlmodes.systems.pencil import Pencil, Solver
 from nlmodes.systems.probing import first_plateau, try_jacobians, try_values
 
 _KICKS = 24
-_MOTIONS = 6
+_MOTIONS = 8
 _MOST_GROUPS = 12
 _SIZES = 10.0 ** np.arange(-15, 16)
 _STEPS = 1.37 * 30.0 ** np.arange(-14, 10)
@@ -90,7 +90,7 @@ def _scales(field: VectorField, x: Array, entries: Array) -> Array:
         if np.abs(responses / balanced[:, None]).max() < 1e4:
             break
     sizes = np.maximum(np.linalg.norm(responses, axis=1), 1e-100 * balanced)
-    motions = responses @ rng.choice([-1.0, 1.0], (kicks.shape[1], _MOTIONS // 2))
+    motions = responses @ rng.normal(size=(kicks.shape[1], _MOTIONS // 2))
     motions = np.hstack([motions, -motions])
     # A state that the slow modes happen to leave at rest must not get a scale near zero.
     gain = np.bincount(groups, np.log(sizes / balanced)) / np.bincount(groups)
