@@ -6,6 +6,7 @@ from nlmodes.continuation.single import continue_mode
 from nlmodes.errors import NlmodesError, NlmodesWarning
 from nlmodes.reduced.model import ReducedModel
 from nlmodes.reduced.reduction import reduce
+from nlmodes.response import ResponseCurve, forced_response
 from nlmodes.simulation import Run, simulate_batch
 from nlmodes.systems.modes import linear_modes
 from nlmodes.systems.system import System
@@ -16,9 +17,11 @@ __all__ = [
     "NlmodesError",
     "NlmodesWarning",
     "ReducedModel",
+    "ResponseCurve",
     "Run",
     "System",
     "continue_mode",
+    "forced_response",
     "linear_modes",
     "load_model",
     "models",

@@ -41,6 +41,10 @@ class Preconditioner:
         self._harmonics = 0
         self._fresh_iterations: int | None = None
 
+    def kept(self, harmonics: int) -> Factors | None:
+        """The factors in use, if they still serve. Asking spares sampling the orbit."""
+        return self._factors if harmonics == self._harmonics else None
+
     def factors(self, x: Array, u: Array | None, omega: float, shift: complex) -> Factors:
         """Factors for the orbit with samples x and u: the old ones, unless they have gone stale."""
         if self._factors is None or self._harmonics != len(x) // 2:

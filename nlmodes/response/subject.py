@@ -1,0 +1,122 @@
+"""A full, linear or reduced model as a response curve sees it: a field and one output."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nlmodes.arrays import Array
+from nlmodes.periodic import fourier
+from nlmodes.periodic.monodromy import PeriodMap
+from nlmodes.periodic.multipliers import MOST_STATES_IN_FULL, modal_basis
+from nlmodes.periodic.orbit import ForcedProblem, Orbit
+from nlmodes.systems.field import VectorField
+from nlmodes.systems.modes import leading_modes, linear_modes
+from nlmodes.systems.outputs import Output
+from nlmodes.systems.system import System
+
+_LEADING_MODES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    model: Any  #: a System or a reduced model
+    output: Output
+    direction: Array  #: of the input, (n_inputs,)
+    amplitude: float
+    tolerance: float
+    most_harmonics: int
+
+    @property
+    def reduced(self) -> bool:
+        return not isinstance(self.model, System)
+
+    @property
+    def linear(self) -> bool:
+        return not self.reduced and self.model.is_linear
+
+    @property
+    def field(self) -> VectorField:
+        return self.model.field
+
+    @cached_property
+    def rest(self) -> Array:
+        return (
+            np.zeros(self.model.n_states) if self.reduced else linear_modes(self.model).fixed_point
+        )
+
+    @cached_property
+    def eigenvalues(self) -> Array:
+        if not self.reduced:
+            return linear_modes(self.model).eigenvalues
+        n = len(self.rest)
+        return np.linalg.eigvals(self.field.jacobians(self.rest[None]).reshape(n, n)) + 0j
+
+    @cached_property
+    def period_map(self) -> PeriodMap:
+        basis = None
+        if not self.reduced and len(self.rest) > MOST_STATES_IN_FULL:
+            basis = modal_basis([mode.right for mode in leading_modes(self.model, _LEADING_MODES)])
+        return PeriodMap(self.field, self.rest, basis)
+
+    def problem(self, omega: float = 0.0) -> ForcedProblem:
+        """With the frequency free or, if that is given, the amplitude."""
+        ratio = np.min(np.abs(self.eigenvalues.real) / np.abs(self.eigenvalues))
+        return ForcedProblem(
+            self.field,
+            self.rest,
+            self.direction,
+            tolerance=self.tolerance,
+            most_harmonics=self.most_harmonics,
+            stress=1 / min(max(10 * ratio, 1e-3), 1.0),
+            omega=omega,
+            amplitude=0.0 if omega else self.amplitude,
+        )
+
+    def signals(self, coefficients: Array) -> Array:
+        """The coefficients of y - y at rest, (m, 2G + 1), for those of orbits (m, 2H + 1, n)."""
+        if not self.reduced and self.output.vector is not None:
+            return coefficients @ self.output.vector
+        finer = fourier.grid(fourier.more_harmonics(coefficients.shape[1] // 2))
+        states = fourier.sampled(coefficients, len(finer.k)).real + self.rest
+        values = self._observe(states.reshape(-1, len(self.rest))).reshape(states.shape[:2])
+        return (values - self._at_rest) @ finer.analysis.T
+
+    def sizes(self, orbits: Sequence[Orbit]) -> Array:
+        """The amplitude and the peak-to-peak of the output, (m, 2). NaN outside a family."""
+        return swings(self.signals(stacked(orbits)))
+
+    def full_coefficients(self, coefficients: Array, harmonics: int) -> Array:
+        """The orbit of the full system, less its rest, for which a reduced orbit stands."""
+        grid = fourier.grid(harmonics)
+        states = self.model.reconstruct(fourier.sampled(coefficients, len(grid.k)).real)
+        return grid.analysis @ (states - linear_modes(self.model.system).fixed_point)
+
+    def _observe(self, states: Array) -> Array:
+        return self.model._observe(self.output, states) if self.reduced else self.output(states)
+
+    @cached_property
+    def _at_rest(self) -> float:
+        return float(self._observe(self.rest[None])[0])
+
+
+def swings(signals: Array) -> Array:
+    """The largest magnitude and the range of each real series (m, 2G + 1), as (m, 2)."""
+    least, greatest = fourier.extremes(signals)
+    out = np.empty((len(signals), 2))
+    out[:, 0], out[:, 1] = np.maximum(greatest, -least), greatest - least
+    out[~np.isfinite(out)] = np.nan
+    return out
+
+
+def stacked(orbits: Sequence[Orbit]) -> Array:
+    """The coefficients (m, 2H + 1, n) of orbits, padded to one size."""
+    top = max(orbit.harmonics for orbit in orbits)
+    n = orbits[0].coefficients.shape[1]
+    out = np.zeros((len(orbits), (2 * top + 1) * n), complex)
+    for row, orbit in zip(out, orbits, strict=True):
+        spare = (top - orbit.harmonics) * n
+        row[spare : len(row) - spare] = orbit.z[0, :-1]
+    return out.reshape(len(orbits), -1, n)
