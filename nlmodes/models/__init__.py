@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from nlmodes.models.beam import von_karman_beam
 from nlmodes.models.grids import ieee9, new_england, swing_network
 from nlmodes.models.mechanical import duffing, internal_resonance, pendulum, shaw_pierre
 from nlmodes.models.neurons import hodgkin_huxley
@@ -18,6 +19,7 @@ BUILTIN: dict[str, Callable[..., System]] = {
     "shaw_pierre": shaw_pierre,
     "internal_resonance": internal_resonance,
     "hodgkin_huxley": hodgkin_huxley,
+    "von_karman_beam": von_karman_beam,
 }
 
 __all__ = [
@@ -31,4 +33,5 @@ __all__ = [
     "planar_oscillators",
     "shaw_pierre",
     "swing_network",
+    "von_karman_beam",
 ]

@@ -90,7 +90,9 @@ def _scales(field: VectorField, x: Array, entries: Array) -> Array:
         if np.abs(responses / balanced[:, None]).max() < 1e4:
             break
     sizes = np.maximum(np.linalg.norm(responses, axis=1), 1e-100 * balanced)
-    motions = responses @ rng.normal(size=(kicks.shape[1], _MOTIONS // 2))
+    # Orthogonal mixtures, so that even a few are as large as `sizes` says.
+    left, _, right = np.linalg.svd(rng.normal(size=(kicks.shape[1], _MOTIONS // 2)), False)
+    motions = responses @ (left @ right) * np.sqrt(max(kicks.shape[1], _MOTIONS // 2))
     motions = np.hstack([motions, -motions])
     # A state that the slow modes happen to leave at rest must not get a scale near zero.
     gain = np.bincount(groups, np.log(sizes / balanced)) / np.bincount(groups)

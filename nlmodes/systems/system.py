@@ -220,7 +220,9 @@ class System:
         """dx/dt at a state, or at each state of a stack (..., n_states). u defaults to zero."""
         x = checks.real_array(x, "x")
         if x.shape[-1:] != (self.n_states,):
-            raise NlmodesError(f"x has shape {x.shape}; its last axis must be {self.n_states} long.")
+            raise NlmodesError(
+                f"x has shape {x.shape}; its last axis must be {self.n_states} long."
+            )
         inputs = np.zeros((*x.shape[:-1], self.n_inputs))
         if u is not None:
             u = checks.real_array(u, "u")
