@@ -156,9 +156,14 @@ def _correct(
             for k in range(count):
                 for i in range(n):
                     right[k, i] += heading * column[k, i]
-        rtol, atol = (1e-7, tangent_tolerance) if converged else (1e-3, 0.1 * tolerance)
-        if tolerance == _ONE_STEP:
+        if converged:
+            rtol, atol = 1e-7, tangent_tolerance
+        elif iteration:  # no further than the error that Newton's step will leave anyway
+            rtol, atol = 1e-7, max(0.1 * tolerance, min(0.1 * change, 1e-3) * change)
+        elif tolerance == _ONE_STEP:
             rtol, atol = 1e-4, 0.0
+        else:
+            rtol, atol = 1e-3, 0.1 * tolerance
         border = column, row, corner, size * (stress if by_omega else 1.0) + 1e-100
         # The flag is no constant, for which numba would compile the solver a second time.
         step, drift, used = krylov.solve(
@@ -188,7 +193,7 @@ def _correct(
             break
         if used == krylov.MAX_ITERATIONS and not change > tolerance:
             return _DIVERGED, most, size, error, moved  # a small step may then mean nothing
-        if iteration > 1 and 0.5 * last < change < _NOISE:
+        if iteration > 2 and 0.5 * last < change < _NOISE:
             error = tolerance = change
         elif not change < (1.5 if iteration < 3 else last):
             return _DIVERGED, most, size, change, moved

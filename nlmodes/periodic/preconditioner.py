@@ -1,5 +1,7 @@
 """Factorisations that approximate the periodic operator of `krylov`, kept while they work."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -52,8 +54,9 @@ class Preconditioner:
             self._harmonics = len(x) // 2
             self._fresh_iterations = None
             grid = fourier.grid(self._harmonics)
-            entries = np.nan_to_num(self.field.jacobians(x, u), copy=False, posinf=0, neginf=0)
-            shifts = shift + omega * (1j * grid.k + _OFFSET)
+            entries = self.field.jacobians(x, u)
+            entries[np.isnan(entries)] = 0
+            shifts = shift + omega * (1j * grid.k + (_OFFSET if shift else _OFFSET.real))
             small = self.field.n_states <= _DENSE_STATES and not self.coupled
             self._factors = (self._dense if small else self._sparse)(entries, shifts)
         return self._factors
@@ -68,14 +71,27 @@ class Preconditioner:
         elif iterations >= min(1.5 * self._fresh_iterations + 4, MAX_ITERATIONS):
             self._factors = None
 
-    def _dense(self, entries: Array, shifts: Array) -> Factors:
+    @cached_property
+    def _layout(self) -> tuple[Array, Array, Array]:
+        """For dense blocks: the flat place of each entry, their scales, and the scaled E."""
         field, n = self.field, self.field.n_states
-        mean = np.zeros((n, n))
-        mean[np.repeat(np.arange(n), np.diff(field.indptr)), field.indices] = entries.mean(axis=0)
-        mass = np.eye(n) if field.mass is None else field.mass.toarray()
-        scaling = np.outer(1 / row_sizes(field), field.scales)
-        inverses = np.linalg.inv((mean - shifts[:, None, None] * mass) * scaling) * scaling.T
-        inverses = np.ascontiguousarray(inverses)
+        places = np.repeat(n * np.arange(n), np.diff(field.indptr)) + field.indices
+        scaling = field.scales / row_sizes(field)[:, None]
+        return (
+            places,
+            scaling,
+            scaling * (np.eye(n) if field.mass is None else field.mass.toarray()),
+        )
+
+    def _dense(self, entries: Array, shifts: Array) -> Factors:
+        places, scaling, mass = self._layout
+        mean = np.bincount(places, entries.sum(axis=0), mass.size).reshape(mass.shape) / len(shifts)
+        # Without an imaginary shift, the blocks of negative harmonics are conjugates of the rest.
+        first = 0 if shifts[len(shifts) // 2].imag else len(shifts) // 2
+        inverses = np.empty((len(shifts), *mass.shape), complex)
+        blocks = mean * scaling - shifts[first:, None, None] * mass
+        np.multiply(np.linalg.inv(blocks), scaling.T, out=inverses[first:])
+        np.conjugate(inverses[: -first - 1 : -1], out=inverses[:first])
         return inverses, _NO_TRIANGLE, _NO_TRIANGLE, _NO_INDICES, _NO_INDICES, mean[0], mean[0]
 
     def _sparse(self, entries: Array, shifts: Array) -> Factors:

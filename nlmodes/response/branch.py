@@ -11,8 +11,8 @@ from nlmodes.periodic.floquet import Diverged
 from nlmodes.periodic.orbit import ForcedProblem, Orbit
 from nlmodes.systems.native import kernel
 
-#: The accuracy of the tangents at nodes.
-TANGENT = 1e-4
+#: The accuracy of the tangents at nodes, and at or beside a fold.
+TANGENT, FINE_TANGENT = 1e-4, 1e-8
 JUMPED = "the orbits on either side of a step do not lie on one branch"
 
 
@@ -101,15 +101,15 @@ class Arc:
 
     def fold(self) -> Orbit:
         """The node between ends of opposite heading at which the parameter turns back."""
-        found = [min(self.start, self.end, key=lambda node: abs(node.heading))]
+        found = [self.start, self.end]
 
         def heading(s: float) -> float:
-            found.append(self.at(s, tangent=1e-8, tolerance=0.01 * self.problem.tolerance))
+            found.append(self.at(s, tangent=FINE_TANGENT, tolerance=0.01 * self.problem.tolerance))
             return found[-1].heading
 
         with suppress(Diverged):  # at a kink of a rough model, the nearest orbit has to do
             root(heading, (self.start.heading, self.end.heading), 1e-6)
-        node = max(reversed(found), key=lambda node: node.position * self.start.heading)
+        node = min(found, key=lambda node: abs(node.heading))
         z = node.z.copy()
         z[1, -1] = 0
         return node._replace(z=z)

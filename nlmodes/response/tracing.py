@@ -13,7 +13,7 @@ from nlmodes.errors import NlmodesError
 from nlmodes.periodic import fourier
 from nlmodes.periodic.floquet import Diverged
 from nlmodes.periodic.orbit import ForcedProblem, Orbit
-from nlmodes.response.branch import JUMPED, TANGENT, Arc
+from nlmodes.response.branch import FINE_TANGENT, JUMPED, TANGENT, Arc
 
 _PREDICTOR_ERROR = 8e-3
 _MOST_SWING = 0.4
@@ -73,10 +73,14 @@ def follow(
         else:
             guess = last.guess(1 + size / last.length)
         orbit = problem.correct(problem.resized(guess, _harmonics_after(node)), tangent=TANGENT)
+        moved, error = orbit.moved, max(orbit.moved, 0.2 * orbit.surprise) / target
+        if error <= 3 and abs(orbit.heading) * problem.stress < 30 * TANGENT:  # its sign must hold
+            orbit = problem.correct(
+                orbit.z, tangent=FINE_TANGENT, tolerance=0.01 * problem.tolerance
+            )
         arc = Arc(problem, node, orbit)
-        error = max(orbit.moved, 0.2 * orbit.surprise) / target
         if size > _CORNER:
-            if error > 3 or orbit.moved > 0.25 * size + 1e-4 or arc.cosine < 0.8:
+            if error > 3 or moved > 0.25 * size + 1e-4 or arc.cosine < 0.8:
                 return Step(False, size * min(max(0.8 * error**-0.25, 0.25), 0.6), JUMPED)
             if _may_hide_folds(arc) and size > 1e-3:
                 return Step(False, size / 2, JUMPED)
