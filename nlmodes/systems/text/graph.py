@@ -11,6 +11,7 @@ from nlmodes.errors import NlmodesError
 from nlmodes.systems.text.operations import OPERATIONS
 
 MAX_OPERATIONS = 300_000
+_MAX_STEPS = 8 * MAX_OPERATIONS
 _LARGEST_MULTIPLIED_POWER = 16
 
 
@@ -28,7 +29,7 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.varies: list[bool] = []  #: whether each node depends on a state
-        self._visits = 0
+        self._steps = 0
         self._positions: dict[Node, int] = {}
         self.zero, self.one = self.number(0.0), self.number(1.0)
 
@@ -63,6 +64,12 @@ class Graph:
             return self._integer_power(arguments[0], int(power))
         return self._add(Node(operation, arguments))
 
+    def spend(self, steps: int) -> None:
+        """Count work against the limit. Parts that repeat cost time, though they add no nodes."""
+        self._steps += steps
+        if self._steps > _MAX_STEPS:
+            raise too_large()
+
     def needed(self, roots: Iterable[int], *, varying: bool = False) -> list[int]:
         """The roots and all they are computed from, in order; or only what depends on a state."""
         seen: set[int] = set()
@@ -72,10 +79,7 @@ class Graph:
             if node not in seen and (self.varies[node] or not varying):
                 seen.add(node)
                 waiting += self.nodes[node].arguments
-        # Many roots that share one long definition cost time, though they add no nodes.
-        self._visits += len(seen)
-        if self._visits > 5 * MAX_OPERATIONS:
-            raise too_large()
+        self.spend(len(seen))
         return sorted(seen)
 
     def is_affine(self, root: int) -> bool:

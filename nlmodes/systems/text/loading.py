@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from nlmodes.errors import NlmodesError, NlmodesWarning
 from nlmodes.systems.system import System
@@ -60,29 +61,48 @@ def load_model(
         model.setdefault("name", plain.stem)
         for name, value in changes.items():
             model["parameters"][_spelling(model, name, list(model["parameters"]))] = value
-        system = _build(model, inputs, file.parent)
+        is_structure = "matrices" in model
+        system = (
+            _structure(model, inputs, file.parent) if is_structure else _equations(model, inputs)
+        )
     if guessed:
         _warn_of_code_page(system, file)
     return system
 
 
-def _build(model: dict[str, Any], inputs: Sequence[str] | None, folder: Path) -> System:
-    if "matrices" in model:
-        from nlmodes.systems.text.matrices import read_matrices
-        from nlmodes.systems.text.structures import default_inputs, structure_system
+def _equations(model: dict[str, Any], inputs: Sequence[str] | None) -> System:
+    _choose_inputs(model, inputs)
+    return equations_system(**model)
 
-        matrices = model["matrices"] = read_matrices(model["matrices"], folder)
-        default_inputs(model)
-    declared = name_list(model.get("inputs"), "inputs")
+
+def _structure(model: dict[str, Any], inputs: Sequence[str] | None, folder: Path) -> System:
+    from nlmodes.systems.text.matrices import read_matrices
+    from nlmodes.systems.text.structures import structure_system
+
+    matrices = read_matrices(model.pop("matrices"), folder)
+    if "inputs" not in model:  # the defaults of System.second_order
+        B = matrices.setdefault("B", sparse.eye_array(matrices["M"].shape[0], 1, format="coo"))
+        model["inputs"] = ["u"] if B.shape[1] == 1 else [f"u{j}" for j in range(B.shape[1])]
+    declared = name_list(model["inputs"], "inputs")
+    _choose_inputs(model, inputs)
+    if "B" in matrices:
+        if (columns := matrices["B"].shape[1]) != len(declared):
+            raise NlmodesError(f"B has {columns} columns, but inputs has {len(declared)} names.")
+        # An input that names a parameter gets the column of zeros that is added here.
+        padded = sparse.hstack([matrices["B"], np.zeros((matrices["B"].shape[0], 1))], "csc")
+        column = {name: j for j, name in enumerate(declared)}
+        matrices["B"] = padded[:, [column.get(name, columns) for name in model["inputs"]]].tocoo()
+    return structure_system(matrices, **model)
+
+
+def _choose_inputs(model: dict[str, Any], inputs: Sequence[str] | None) -> None:
+    """Inputs that the file declares and the caller leaves out are held at zero."""
+    declared = model["inputs"] = name_list(model.get("inputs"), "inputs")
     if inputs is not None:
         known = [*declared, *model["parameters"]]
         model["inputs"] = [_spelling(model, name, known) for name in name_list(inputs, "inputs")]
         left_out = set(declared) - set(model["inputs"]) - set(model["parameters"])
         model["definitions"] = dict.fromkeys(sorted(left_out), 0) | model.get("definitions", {})
-        if "matrices" in model and "B" in matrices:
-            choice = [[old == new for new in model["inputs"]] for old in declared]
-            matrices["B"] = matrices["B"] @ np.array(choice, dtype=float)
-    return structure_system(**model) if "matrices" in model else equations_system(**model)
 
 
 def _spelling(model: dict[str, Any], name: str, known: list[str]) -> str:

@@ -7,7 +7,7 @@ from typing import NamedTuple, NoReturn
 from nlmodes.errors import NlmodesError
 from nlmodes.systems.text.model import MAX_NAMES
 from nlmodes.systems.text.scope import Scope
-from nlmodes.systems.text.syntax import MAX_CHARACTERS
+from nlmodes.systems.text.syntax import MAX_CHARACTERS, excerpt
 
 _COMMENT = re.compile(r'[#%"“”]')
 _DONE = re.compile(r"d(o(ne?)?)?[.;]?|done\s[^=]*", re.IGNORECASE)
@@ -23,7 +23,7 @@ class Line(NamedTuple):
     text: str
 
     def fail(self, problem: str) -> NoReturn:
-        raise NlmodesError(f"On line {self.number}: {problem}\n    {self.text[:100]}")
+        raise NlmodesError(f"On line {self.number}: {problem}\n    {excerpt(self.text)}")
 
     def refuse(self, feature: str, remedy: str) -> NoReturn:
         self.fail(f"{feature} are not supported: the model must be a plain ODE. {remedy}")

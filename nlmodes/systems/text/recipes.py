@@ -3,16 +3,21 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+from scipy import sparse
+
 from nlmodes.errors import NlmodesError
+from nlmodes.systems import checks
 from nlmodes.systems.system import System
 from nlmodes.systems.text.equations import equations_system
+from nlmodes.systems.text.model import MAX_STATES
 from nlmodes.systems.text.syntax import DIALECTS
 
 
 def system_from_recipe(recipe: Mapping[str, Any]) -> System:
     """The recipe is trusted no more than a model file: it goes through the same checks."""
     kind = _entry(recipe, "kind", str)
-    if kind != "equations":
+    if kind not in ("equations", "structure"):
         raise NlmodesError(
             f"The saved model is of an unknown kind, {kind[:40]!r}. It may come from a newer "
             "version of nlmodes: upgrade, or pass the model as system=."
@@ -25,6 +30,14 @@ def system_from_recipe(recipe: Mapping[str, Any]) -> System:
         "guess": _entry(recipe, "guess", list),
         "name": _entry(recipe, "name", str),
     }
+    if kind == "structure":
+        from nlmodes.systems.text.structures import structure_system
+
+        m = checks.count(_entry(recipe, "size", int), "The saved size", 1, MAX_STATES // 2)
+        matrices = {key: _matrix(recipe, key, (m, m)) for key in "MCK"}
+        matrices["B"] = _matrix(recipe, "B", (m, len(common["inputs"])))
+        force, names = _formulas(recipe, "force"), _entry(recipe, "coordinates", list)
+        return structure_system(matrices, force=force, coordinates=names or None, **common)
     if (dialect := _entry(recipe, "dialect", str)) not in DIALECTS:
         raise _damaged("dialect")
     return equations_system(_formulas(recipe, "equations"), dialect=dialect, **common)
@@ -41,6 +54,16 @@ def _formulas(recipe: Any, key: str) -> dict[str, str]:
     if not all(isinstance(pair, list) and list(map(type, pair)) == [str, str] for pair in pairs):
         raise _damaged(key)
     return dict(pairs)
+
+
+def _matrix(recipe: Any, key: str, shape: tuple[int, int]) -> sparse.coo_array:
+    places, values = (_entry(recipe, f"{key}_{part}", np.ndarray) for part in ("places", "values"))
+    if places.dtype.kind != "i" or values.ndim != 1 or places.shape != (2, len(values)):
+        raise _damaged(f"{key}_places")
+    try:
+        return sparse.coo_array((checks.real_array(values, key), tuple(places)), shape=shape)
+    except ValueError:
+        raise _damaged(f"{key}_places") from None
 
 
 def _damaged(key: str) -> NlmodesError:

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from functools import cache, partial, reduce
 
 from nlmodes.errors import NlmodesError
-from nlmodes.systems.text.graph import MAX_OPERATIONS, Graph, too_large
+from nlmodes.systems.text.graph import Graph
 from nlmodes.systems.text.operations import ALIASES, FORMULAS, FUNCTIONS, OPERATIONS
 from nlmodes.systems.text.singularities import removable_quotient
 from nlmodes.systems.text.syntax import (
@@ -35,7 +35,6 @@ class Scope:
         self.uses_of_time: dict[int, tuple[Expression, int]] = {}  #: by the index of the leaf
         self._declared: dict[str, tuple[str, str]] = {}  # the spelling and role of each variable
         self._calls: dict[tuple[str, tuple[int, ...]], int] = {}
-        self._budget = 3 * MAX_OPERATIONS  # steps: equal parts cost time, though no new nodes
 
     def declare(self, name: str, role: str, node: int | None = None) -> None:
         if not re.fullmatch(NAME, name):
@@ -78,9 +77,7 @@ class Scope:
         self, expression: Expression, arguments: Mapping[str, int] | None = None, depth: int = 0
     ) -> int:
         """The node for `expression`. A function's `arguments` hide variables of their names."""
-        self._budget -= len(expression.steps)
-        if self._budget < 0:
-            raise too_large()
+        self.graph.spend(len(expression.steps))
         stack: list[int] = []
         for step in expression.steps:
             if step.kind == "number":

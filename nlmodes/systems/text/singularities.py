@@ -48,6 +48,7 @@ def _factors(graph: Graph, node: int, depth: int = _DEPTH) -> tuple[list[int], l
 
 def _terms(graph: Graph, node: int, depth: int = _DEPTH) -> dict[int, float]:
     """A node as a sum of nodes times numbers. A constant term is a multiple of `graph.one`."""
+    graph.spend(1)
     operation, arguments, value = graph.nodes[node]
     if operation == "number":
         return {graph.one: value}

@@ -79,9 +79,9 @@ class Expression:
     def fail(self, column: int, problem: str) -> NoReturn:
         """Raise an error that points at `column`."""
         start = max(0, column - 50)
-        excerpt = "".join(c if c.isprintable() else " " for c in self.text[start : column + 30])
+        shown = excerpt(self.text[start : column + 30])
         pointer = " " * (column - start) + "^"
-        raise NlmodesError(f"In {self.place}: {problem}\n    {excerpt}\n    {pointer}")
+        raise NlmodesError(f"In {self.place}: {problem}\n    {shown}\n    {pointer}")
 
 
 def parse(text: str, place: str, dialect: Dialect = DIALECTS["standard"]) -> Expression:
@@ -95,6 +95,11 @@ def parse(text: str, place: str, dialect: Dialect = DIALECTS["standard"]) -> Exp
     parser.operand_and_operators(0, 0)
     parser.expect("")
     return expression
+
+
+def excerpt(text: str) -> str:
+    """The start of a line, safe to print."""
+    return "".join(c if c.isprintable() else " " for c in text[:100])
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

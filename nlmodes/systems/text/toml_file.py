@@ -7,7 +7,7 @@ from typing import Any
 from nlmodes.errors import NlmodesError
 from nlmodes.systems.text.graph import Graph
 from nlmodes.systems.text.scope import Scope
-from nlmodes.systems.text.syntax import NAME, NUMBER, suggestion
+from nlmodes.systems.text.syntax import NAME, NUMBER, excerpt, suggestion
 
 _KEYS = ("name", "inputs", "coordinates")
 _SECTIONS = ("parameters", "definitions", "equations", "matrices", "force", "guess", "outputs")
@@ -80,7 +80,7 @@ def _parsed(text: str) -> dict[str, Any]:
         match = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(match[1]) - 1].strip() if match else text.strip()[-80:]
         line = line.rpartition("\n")[2]
-        raise NlmodesError(f"Not valid TOML: {error}. {_hint(line)}\n    {line[:100]}") from None
+        raise NlmodesError(f"Not valid TOML: {error}. {_hint(line)}\n    {excerpt(line)}") from None
 
 
 def _forgiven(text: str) -> str:
