@@ -63,7 +63,7 @@ class Arc:
     def at(self, s: float, *, tangent: float = 0.0, tolerance: float = 0.0) -> Orbit:
         """The orbit across from the cubic at s."""
         orbit = self.problem.correct(self.guess(s), tangent=tangent, tolerance=tolerance)
-        if orbit.moved > 0.25 * self.length + 1e-3:
+        if orbit.moved > 0.25 * self.length + 1e-3 + 100 * orbit.residual:
             raise Diverged(JUMPED)
         return orbit
 

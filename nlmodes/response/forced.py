@@ -228,8 +228,9 @@ def _cautions(curve: ResponseCurve, subject: Subject) -> list[str]:
         messages.append(
             f"The Fourier series did not converge to the tolerance of {subject.tolerance:g}: the "
             f"accuracy reached is {curve.residual[worst]:.1e}, at frequency "
-            f"{curve.frequency[worst]:.6g}. That is usual when a model has a kink, as abs and max "
-            f"make. Smooth it, raise max_harmonics (now {subject.most_harmonics}) or the tolerance."
+            f"{curve.frequency[worst]:.6g}. That is usual with a spike in the response, or a kink "
+            f"in the model, as from abs or max. Raise max_harmonics (now {subject.most_harmonics}) "
+            "or the tolerance, or smooth the kink."
         )
     if curve.error_estimate is not None and curve.error_estimate > _LARGE_ERROR:
         messages.append(

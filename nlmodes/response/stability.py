@@ -33,13 +33,22 @@ def assess(segment: Segment) -> None:
         _search_tongues(segment)
     points, values = _assessed(segment)
     counts = outside(values)
-    folds = [point.place for point in segment.points if point.kind == "fold"]
+    folds = [point for point in segment.points if point.kind == "fold"]
     for i in np.flatnonzero(np.diff(counts)):
         before, after = points[i : i + 2]
-        turns = sum(before.place <= place <= after.place for place in folds)
+        turns = sum(_beside(fold, before, after) for fold in folds)
         if not (turns == 1 == abs(counts[i + 1] - counts[i])):
             segment.insert(_crossings(segment, before, after, turns > 0))
     segment.measure()
+
+
+def _beside(fold: Point, before: Point, after: Point) -> bool:
+    """Whether a fold lies between two points, or cannot be told from one of them."""
+    blur = 3 * fold.orbit.residual
+    return before.place <= fold.place <= after.place or any(
+        abs(point.place - fold.place) < 2 and abs(point.orbit.position - fold.orbit.position) < blur
+        for point in (before, after)
+    )
 
 
 def _cycles(subject: Subject, points: list[Point]) -> Cycles:

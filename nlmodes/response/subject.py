@@ -70,7 +70,7 @@ class Subject:
             self.direction,
             tolerance=self.tolerance,
             most_harmonics=self.most_harmonics,
-            stress=1 / min(max(10 * ratio, 1e-3), 1.0),
+            stress=1 / min(max(100 * ratio, 1e-5), 1.0),
             omega=omega,
             amplitude=0.0 if omega else self.amplitude,
         )

@@ -52,6 +52,7 @@ class Survey:
 
     def segments(self, seeds: Iterable[tuple[float, Array]] = ()) -> list[list[Arc]]:
         """The runs inside the range. `seeds` are guesses of orbits: a frequency and coefficients."""
+        missed = []
         try:
             for omega, coefficients in seeds:
                 with suppress(Diverged):
@@ -61,10 +62,11 @@ class Survey:
                     start = from_rest(self.at_frequency(omega), self.problem.amplitude)
                     self._trace(omega, start.coefficients)
                 except Diverged as failure:
-                    if omega in self.frequencies and not self._covers(math.log(omega)):
-                        self.cuts.append((omega, str(failure)))
+                    if omega in self.frequencies:
+                        missed.append((omega, str(failure)))
         except KeyboardInterrupt:
             self.interrupted = True
+        self.cuts += [(omega, why) for omega, why in missed if not self._covers(math.log(omega))]
         runs = [inside(arcs, self.low, self.high) for arcs in self.branches]
         runs = sorted(filter(None, runs), key=lambda branch: branch[0][0].start.position)
         return [run for branch in runs for run in branch]

@@ -20,6 +20,7 @@ _MOST_SWING = 0.4
 _SHORTEST = 1e-7
 # A step this short is taken whatever it finds, so that the corners of a rough model are passed.
 _CORNER = 2e-5
+_RAGGED = 10
 _MOST_STEPS = 5000
 
 
@@ -73,16 +74,21 @@ def follow(
         else:
             guess = last.guess(1 + size / last.length)
         orbit = problem.correct(problem.resized(guess, _harmonics_after(node)), tangent=TANGENT)
-        moved, error = orbit.moved, max(orbit.moved, 0.2 * orbit.surprise) / target
-        if error <= 3 and abs(orbit.heading) * problem.stress < 30 * TANGENT:  # its sign must hold
+        # The curve of a model with kinks is ragged on the scale of its residual.
+        rough = orbit.residual > problem.tolerance
+        moved = max(orbit.moved - _RAGGED * rough * orbit.residual, 0.0)
+        error = max(moved, 0.2 * orbit.surprise * (not rough)) / target
+        if error <= 3 and abs(orbit.heading) * problem.stress < 10 * TANGENT:  # its sign must hold
             orbit = problem.correct(
                 orbit.z, tangent=FINE_TANGENT, tolerance=0.01 * problem.tolerance
             )
         arc = Arc(problem, node, orbit)
         if size > _CORNER:
             if error > 3 or moved > 0.25 * size + 1e-4 or arc.cosine < 0.8:
-                return Step(False, size * min(max(0.8 * error**-0.25, 0.25), 0.6), JUMPED)
-            if _may_hide_folds(arc) and size > 1e-3:
+                return Step(
+                    False, size * min(max(0.8 * (error + 1e-9) ** -0.25, 0.25), 0.6), JUMPED
+                )
+            if size > 1e-3 and not rough and _may_hide_folds(arc):
                 return Step(False, size / 2, JUMPED)
         pieces = [arc]
         if node.heading * orbit.heading < 0:
@@ -102,6 +108,7 @@ def follow(
 
 def from_rest(problem: ForcedProblem, amplitude: float) -> Orbit:
     """The first orbit at `amplitude` on the branch that grows from rest. `problem` fixes omega."""
+    before = math.inf
     for trial in amplitude * 0.25 ** np.arange(30):
         try:
             guess = problem.from_rest(trial)
@@ -110,8 +117,10 @@ def from_rest(problem: ForcedProblem, amplitude: float) -> Orbit:
             failure = error
             continue
         failure = Diverged(JUMPED)
-        if node.moved < 0.2:
+        # With a kink at rest, no forcing is weak enough for the response to be linear.
+        if node.moved < 0.2 or abs(node.moved - before) < 1e-4:
             break
+        before = node.moved
     else:
         raise failure
     if trial == amplitude:
