@@ -11,8 +11,13 @@ from nlmodes.arrays import Array
 class Bridge(NamedTuple):
     """Damping that rises between the first two knots, holds, and falls between the last two."""
 
-    knots: tuple[float, float, float, float]
+    knots: tuple[float, ...]
     height: float
+
+
+def everywhere(height: float) -> Bridge:
+    """Constant damping. It leaves the pair at the fixed point as it is, so it needs no ramp."""
+    return Bridge((-2.0, -1.0, 1e300, 2e300), height)
 
 
 def damping_at(bridges: Sequence[Bridge], q: Array) -> Array:

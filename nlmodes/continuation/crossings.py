@@ -1,46 +1,63 @@
 """Run a line to its end, bridging the places where another Floquet exponent crosses its own."""
 
-from nlmodes.continuation.bridges import Bridge
+import numpy as np
+
+from nlmodes.continuation.bridges import Bridge, everywhere
 from nlmodes.continuation.line import CROSSING, Line
 from nlmodes.continuation.stepper import INTERRUPTED, Ending, Progress
 from nlmodes.periodic.floquet import NOT_FINITE
 
-_MOST_BRIDGES = 12
-_HEIGHTS = 0.1, 0.4  # in units of omega
-_RAMP, _SPAN = 0.12, 0.12  # in units of the amplitude at which the line stalled
+_MOST_BRIDGES = 3
+_LOCAL_HEIGHT, _HEIGHTS = 0.05, (0.1, 0.5)  # in units of omega
+_KNOTS = np.array([0.75, 0.95, 1.2, 1.45])  # in units of the q at which the line stalled
+# A family with no goal is left as it is once its exponent has moved this far, and is damped
+# throughout only for this gain in q. Exact eigenfunctions are worth more than a little range.
+_FAR_ENOUGH, _WORTHWHILE = 0.25, 1.5
 
 
-def run_across(line: Line, size: float, progress: Progress | None = None) -> Ending:
-    """`line.run`, again under a bridge after each stall, for as long as that gets further."""
-    modes = 2 if line.problem.primary else 1
-    line.watch_crossings = line.problem.field.n_states > modes
+def run_across(
+    line: Line, size: float, progress: Progress | None = None, *, open_ended: bool = False
+) -> Ending:
+    """`line.run`, again under a bridge after each stall, for as long as that gets further.
+
+    Where bridges fail or crowd, as among the many modes of a grid, the whole line is damped.
+    """
     ending = line.run(size, progress)
-    for _ in range(_MOST_BRIDGES):
-        if not (ending.stalled and line.watch_crossings and line.found):
+
+    def blocked() -> bool:
+        if not ending.stalled or ending.reason == NOT_FINITE:
+            return False
+        if open_ended and line.law is not None:
+            return abs(line.law.shift(line.last.pairs.kappa, line.last.omega)[-1]) < _FAR_ENOUGH
+        return line.problem.field.n_states > 1 + line.problem.primary
+
+    def improves(bridges: list[Bridge], start: float, gain: float) -> bool:
+        nonlocal ending
+        reach, before = line.reach, (line.found, line.bridges)
+        line.rewind(start)
+        line.bridges = bridges
+        attempt = line.run(0.2 * start or size, progress)
+        if line.reach > gain * reach or (
+            line.reach > reach and not (attempt.stalled or open_ended)
+        ):
+            ending = attempt
+            return True
+        line.found, line.bridges = before
+        ending = attempt if attempt.reason == INTERRUPTED else ending
+        return False
+
+    if line.problem.field.n_states <= 1 + line.problem.primary:
+        return ending
+    while blocked() and line.found and len(line.bridges) < _MOST_BRIDGES:
+        bridge = Bridge(tuple(line.reach * _KNOTS), _LOCAL_HEIGHT * float(line.last.omega[-1]))
+        crowded = line.bridges and line.bridges[-1].knots[-1] > bridge.knots[0]
+        if crowded or not improves([*line.bridges, bridge], bridge.knots[0], _KNOTS[2]):
             break
-        if ending.reason == NOT_FINITE:
-            return ending
-        stall, found, bridges = line.reach, line.found, line.bridges
-        for height in _HEIGHTS:
-            _add_bridge(line, stall, height * float(found[-1].omega[-1]))
-            attempt = line.run(_RAMP * stall, progress)
-            if line.reach > 1.02 * stall or (line.reach > stall and not attempt.stalled):
-                ending = attempt
-                break
-            line.found, line.bridges = found, bridges
-            if attempt.reason == INTERRUPTED:
-                return attempt
-        else:
-            break
-    if ending.reason == CROSSING:
-        # No bridge helped, so the other modes' share is no crossing but part of this mode.
+    for height in _HEIGHTS:
+        if blocked():
+            damping = everywhere(height * float(line.start.omega[0]))
+            improves([damping], 0.0, _WORTHWHILE if open_ended else 1.05)
+    if ending.reason == CROSSING and not open_ended:
         line.watch_crossings = False
-        return line.run(_RAMP * line.reach or size, progress)
+        return line.run(0.05 * line.reach or size, progress)
     return ending
-
-
-def _add_bridge(line: Line, stall: float, height: float) -> None:
-    top, fall = stall * (1 - 0.02), stall * (1 + _SPAN)
-    rise, foot = top - _RAMP * stall, fall + _RAMP * stall
-    line.rewind(rise)
-    line.bridges = [*line.bridges, Bridge((line.reach, top, fall, foot), height)]

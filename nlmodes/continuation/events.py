@@ -1,5 +1,7 @@
 """Where a family of one mode ends. Each event is positive for as long as the family goes on."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from nlmodes.arrays import Array
@@ -14,20 +16,40 @@ from nlmodes.systems.outputs import Output
 TOUCH = "neighbouring orbits are about to touch, so that theta and q would not be coordinates"
 COLLISION = "the mode's two Floquet multipliers are about to collide"
 FAR = "the mode's exponent has moved by twice its linear value; give q_max to go further"
+OVERTAKEN = (
+    "the backbone has crossed the forcing frequency, so the orbits no longer follow the mode"
+)
 
-_LEAST_GAP = 0.02
+# A family with no goal ends while its backbone still means something; one with a goal goes on for
+# as long as (theta, q) are coordinates.
+_CAUTIOUS_GAP, _LEAST_GAP = 0.15, 0.02
 _LEAST_ANGLE = 0.1
+_OVERSHOOT = 0.01
 
 
 def natural_ends(problem: FloquetProblem, law: PeriodLaw, *, open_ended: bool) -> dict[str, Event]:
-    def touch(panel: Panel) -> Array:
-        count = 4 * panel.harmonics + 4
-        adjoint = problem.times_mass(fourier.mirrored(panel.pairs.left), transpose=True)
-        tangent = fourier.derivative(panel.orbits)
-        sides = (fourier.sampled(side, count) for side in (adjoint, tangent))
-        turn = np.einsum("mtn,mtn->mt", *sides)
+    def sampled(panel: Panel, coefficients: Array) -> Array:
+        return fourier.sampled(coefficients, 4 * panel.harmonics + 4)
+
+    @lru_cache(maxsize=1)
+    def frame(panel: Panel) -> tuple[Array, Array]:
+        """W and I^T x_theta round each orbit."""
+        left = sampled(panel, fourier.mirrored(panel.pairs.left))
+        tangent = sampled(panel, problem.times_mass(fourier.derivative(panel.orbits)))
+        turn = np.einsum("mtn,mtn->mt", left, tangent)
         turn[panel.q == 0] = 1j
-        return turn.imag.min(axis=1) / np.abs(turn).max(axis=1) - _LEAST_GAP
+        return left, turn
+
+    def touch(panel: Panel) -> Array:
+        turn = frame(panel)[1]
+        gap = turn.imag.min(axis=1) / np.abs(turn).max(axis=1)
+        return gap - (_CAUTIOUS_GAP if open_ended else _LEAST_GAP)
+
+    def overtaken(panel: Panel) -> Array:
+        (left, turn), x = frame(panel), problem.rest + sampled(panel, panel.orbits).real
+        f = problem.field.values(x.reshape(-1, x.shape[-1])).reshape(x.shape)
+        backbone = (np.einsum("mtn,mtn->mt", left.imag, f) / turn.imag).mean(axis=1)
+        return np.where(panel.q == 0, 1.0, law.side * (1 - backbone / panel.omega) + _OVERSHOOT)
 
     def collision(panel: Panel) -> Array:
         angle = -law.side * panel.pairs.kappa.imag / panel.omega
@@ -37,7 +59,9 @@ def natural_ends(problem: FloquetProblem, law: PeriodLaw, *, open_ended: bool) -
         moved = np.abs(law.shift(panel.pairs.kappa, panel.omega)) * law.eigenvalue.imag
         return 2 - moved / abs(law.eigenvalue)
 
-    return {TOUCH: touch, COLLISION: collision} | ({FAR: far} if open_ended else {})
+    return {TOUCH: touch, COLLISION: collision} | (
+        {FAR: far, OVERTAKEN: overtaken} if open_ended else {}
+    )
 
 
 def swing_reached(rest: Array, output: Output, amplitude: float) -> Event:

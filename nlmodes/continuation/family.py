@@ -176,7 +176,9 @@ class Family(Orbits):
             basis = modal_basis([mode.right for mode in leading_modes(self.system, 4)])
         omega = float(atlas.axis.interpolate(atlas.omega, q)[0])
         orbit = atlas.orbits.coefficients(q)
-        return multipliers(self.system.field, atlas.rest, orbit, omega, None, tolerance, basis=basis)
+        return multipliers(
+            self.system.field, atlas.rest, orbit, omega, None, tolerance, basis=basis
+        )
 
     def amplitude(self, output: Any = None) -> Array:
         """Half the peak-to-peak swing of a state or output (default: `main_output`)."""
@@ -191,7 +193,9 @@ class Family(Orbits):
         system, mode = self.system, self.atlas.modes[0].mode
         for name in system.output_names:
             vector = system.output(name).vector
-            if vector is not None and abs(vector @ mode.right) > 1e-6 * abs(vector) @ abs(mode.right):
+            if vector is not None and abs(vector @ mode.right) > 1e-6 * abs(vector) @ abs(
+                mode.right
+            ):
                 return name
         return system.state_names[mode.anchor]
 
@@ -209,7 +213,9 @@ class Family(Orbits):
             "defect": self.defect,
             "residual": self.residual,
         }
-        swings = {f"amplitude_{name}": self.amplitude(name) for name in system.output_names + states}
+        swings = {
+            f"amplitude_{name}": self.amplitude(name) for name in system.output_names + states
+        }
         write_csv(path, columns | swings)
 
     @cached_property

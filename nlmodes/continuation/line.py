@@ -24,7 +24,7 @@ TOO_SHARP = "the Floquet eigenfunction changes too fast with q"
 CROSSING = "another Floquet exponent crosses this one"
 
 _MOST_STEPS = 300
-_CROSSING_SHARE = 0.1
+_LEAST_STEP = 0.003  # relative to q
 
 #: A function of a panel, positive at each of its orbits for as long as the line may go on.
 Event = Callable[[Panel], Array]
@@ -65,14 +65,10 @@ class Line:
         return march(
             self._attempt,
             size,
-            smallest=lambda: max(self._least_step * self.reach, 1e-6 * size),
+            smallest=lambda: max(_LEAST_STEP * self.reach, 1e-6 * size),
             most_steps=_MOST_STEPS,
             progress=progress,
         )
-
-    @property
-    def _least_step(self) -> float:
-        return 0.004 if self.watch_crossings else 0.001
 
     def rewind(self, q: float) -> None:
         """Drop what lies beyond q."""
@@ -98,15 +94,24 @@ class Line:
                 return self._refuse(guess, taken, Step(False, shorter, TOO_SHARP))
         except Diverged as failure:
             return self._refuse(guess, taken, Step(False, taken / 2, str(failure)))
-        if self.watch_crossings and self.problem.foreign_share(panel.pairs).max() > _CROSSING_SHARE:
-            return Step(False, 0.0 if taken < 0.1 * here else taken / 2, CROSSING)
+        onset = self._crossing(panel) if self.watch_crossings else None
+        if onset is not None:
+            panel = panel.at(chebyshev.nodes(here, onset, self.degree))
         panel, reason = self._until_event(panel)
         self.found.append(panel)
+        if onset is not None and not reason:
+            return Step(False, 0.0, CROSSING)
         growth = min(0.85 * max(error, 1e-9) ** (-1 / self.degree), 3.0, 16 / sweeps)
         following = max(taken * growth, size if growth > 1 else 0)
-        if not reason and following < 0.5 * self._least_step * there:
+        if not reason and there < limit and following < _LEAST_STEP * there:
             return Step(False, following, TOO_SHARP)
         return Step(True, following, reason or (REACHED if there == self.end else ""), there)
+
+    def _crossing(self, panel: Panel) -> float | None:
+        """The q at which the pair starts to turn into another mode's, much faster than any q^n."""
+        q, share = panel.q[1:], self.problem.foreign_share(panel.pairs)[1:]
+        sudden = (share[1:] > 0.15) & (share[1:] > share[:-1] * (q[1:] / q[:-1]) ** 8)
+        return float(q[:-1][sudden][0]) if sudden.any() else None
 
     def _predict(self, q: Array) -> Panel:
         guess = panels.predict(self.problem, self.last, q)
@@ -166,7 +171,9 @@ class Line:
             for _ in range(5):  # false position, keeping to the far side of the zero
                 q = np.array([a + (b - a) * np.clip(above / (above - below), 0.001, 0.999)])
                 value = event(panel.at(q))[0]
-                a, b, above, below = (q[0], b, value, below / 2) if value > 0 else (a, q[0], above / 2, value)
+                a, b, above, below = (
+                    (q[0], b, value, below / 2) if value > 0 else (a, q[0], above / 2, value)
+                )
             panel, reason = panel.at(chebyshev.nodes(panel.q[0], b, self.degree)), name
         return panel, reason
 

@@ -17,7 +17,7 @@ from nlmodes.periodic.floquet import NO_CONVERGENCE, Diverged, FloquetProblem, P
 _MOST_SWEEPS = 30
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Panel:
     """Orbits with one Floquet pair each. Every array has a row for each q."""
 
@@ -107,19 +107,16 @@ def correct(
             orbits = guess.orbits[origin] + chebyshev.combine(integral, slopes)
         if history and history[-1] <= tolerance:
             break
-        found, changes[free] = problem.improve(
-            orbits[free], omega[free], guess.damping[free], pairs[free], tolerance
+        conditions = None if law is None else law.conditions(kappa[free], omega[free])
+        found, omega[free], changes[free] = problem.improve(
+            orbits[free], omega[free], guess.damping[free], pairs[free], tolerance, conditions
         )
         right[free], left[free], kappa[free] = found.right, found.left, found.kappa
-        if law is not None:
-            winding = problem.winding(found)
-            step = law.correction(found.kappa, omega[free], winding)
-            omega[free] += step
-            kappa[free] -= 1j * winding * step
-            changes[free] = np.maximum(changes[free], np.abs(step) / omega[free])
         history.append(changes.max())
         slow = len(history) > 5 and history[-1] > 0.5 * history[-4]
-        if not np.isfinite(history[-1]) or slow or len(history) > _MOST_SWEEPS:
+        if slow and history[-1] < 10 * tolerance:
+            tolerance = history[-1]  # the floor of rounding; the residual records it
+        elif not np.isfinite(history[-1]) or slow or len(history) > _MOST_SWEEPS:
             raise Diverged(NO_CONVERGENCE)
     changes[origin] = guess.residual[origin]
     residual = np.maximum(changes, problem.tail(pairs))

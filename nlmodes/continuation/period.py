@@ -13,9 +13,9 @@ import numpy as np
 from nlmodes.arrays import Array
 
 FIXED_DETUNING = 0.1
-LEAST_DETUNING = 0.03
+LEAST_DETUNING = 0.05
 _MOST_DETUNING = 0.25
-_HALFWAY_SHIFT = 0.2
+_HALFWAY_SHIFT = 0.1
 
 
 @dataclass(frozen=True)
@@ -35,16 +35,13 @@ class PeriodLaw:
         """How far the mode's exponent has moved from its linear value, relative to that."""
         return (kappa + 1j * omega - self.eigenvalue) / self.eigenvalue.imag
 
-    def correction(self, kappa: Array, omega: Array, winding: Array) -> Array:
-        """Newton's step in omega, given `winding` = -d(Im kappa)/d(omega)."""
+    def conditions(self, kappa: Array, omega: Array) -> Array | None:
+        """The law, linearised on each orbit as `FloquetProblem.improve` takes it."""
         if not self.adaptive:
-            return np.zeros_like(omega)
-        step = 1e-6 * omega
-        misfit = self._misfit(kappa, omega)
-        slope = (self._misfit(kappa - 1j * winding * step, omega + step) - misfit) / step
-        return np.clip(-misfit / np.minimum(slope, -0.3), -0.1 * omega, 0.1 * omega)
-
-    def _misfit(self, kappa: Array, omega: Array) -> Array:
-        size = np.abs(self.shift(kappa, omega) / _HALFWAY_SHIFT) ** 2
-        room = max(_MOST_DETUNING - self.detuning, 0.0)
-        return kappa.imag + self.side * omega * (self.detuning + room * size / (1 + size))
+            return None
+        shift = self.shift(kappa, omega) / _HALFWAY_SHIFT
+        size, room = np.abs(shift) ** 2, max(_MOST_DETUNING - self.detuning, 0.0)
+        detuning = self.side * (self.detuning + room * size / (1 + size))
+        pull = self.side * omega * room * 2 * shift.conj() / (1 + size) ** 2
+        pull /= _HALFWAY_SHIFT * self.eigenvalue.imag
+        return np.column_stack([kappa.imag + omega * detuning, pull - 1j, detuning - pull.imag])

@@ -21,7 +21,9 @@ def attainable(problem: FloquetProblem, orbit: Array) -> float:
     blocks = (field.jacobians(block) for block in np.split(x, 16))
     entry = np.concatenate([b @ weights.real + 1j * (b @ weights.imag) for b in blocks])
     sizes = np.abs(np.fft.fft(entry)) / _SAMPLES
-    near, far = (np.sqrt(np.mean(sizes[k : 2 * k] ** 2 + sizes[-2 * k : -k] ** 2)) for k in (48, 96))
+    near, far = (
+        np.sqrt(np.mean(sizes[k : 2 * k] ** 2 + sizes[-2 * k : -k] ** 2)) for k in (48, 96)
+    )
     # A smooth model's spectrum falls geometrically, or lies flat on the floor of rounding.
     if not (far > max(1e-9, 30 * problem.rounding()) and near < 20 * far):
         return 0.0

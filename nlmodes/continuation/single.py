@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -46,13 +47,13 @@ def continue_mode(
     period: "adaptive" moves the forcing frequency with the mode; "fixed" holds it.
     until: names of states or outputs, each with a half peak-to-peak swing at which to stop.
     detuning: the signed relative offset of the forcing from the natural frequency at q = 0.
-        Default: 3% (10% for a fixed period), on the side away from which the backbone bends.
+        Default: 5% (10% for a fixed period), on the side away from which the backbone bends.
     tolerance: the relative error of orbits, eigenfunctions and exponents, in theta and in q.
     progress: show a progress bar. Default: on long work in a terminal or a notebook.
     """
     _check(system, q_max, period, detuning, tolerance)
     mode, rest = select_mode(system, frequency), linear_modes(system).fixed_point
-    problem = FloquetProblem(system.field, rest, mode, primary=True)
+    problem = FloquetProblem(system.field, rest, mode, primary=True, anchored=period == "fixed")
     goals = _goals(system, until)
     size, linear = _first_step(problem)
     end = q_max or (size if linear and not goals else size * _LONGEST)
@@ -72,7 +73,11 @@ def continue_mode(
 
     line, ending = grow(side)
     wanted = {REACHED, *goals}
-    if (q_max or goals) and not detuning and ending.reason not in {*wanted, INTERRUPTED, NOT_FINITE}:
+    if (
+        (q_max or goals)
+        and not detuning
+        and ending.reason not in {*wanted, INTERRUPTED, NOT_FINITE}
+    ):
         # A backbone that bends back needs the other side. Only a set goal is worth a second run.
         other = grow(-side)
         if other[1].reason in wanted or other[0].reach > 1.2 * line.reach:
@@ -102,7 +107,7 @@ _RAISED = "the model raised "
 def _guarded(line: Line, size: float, bar: Progress) -> Ending:
     """An exception from the user's model ends the family, unless there is nothing to lose."""
     try:
-        return run_across(line, size, bar)
+        return run_across(line, size, bar, open_ended=events.FAR in line.events)
     except KeyboardInterrupt:
         return Ending(INTERRUPTED, stalled=False)
     except Exception as error:
@@ -184,6 +189,7 @@ def _side(problem: FloquetProblem, size: float, end: float) -> int:
     moved = {"moved": lambda panel: 0.01 - np.abs(law.shift(panel.pairs.kappa, panel.omega))}
     start = panels.at_rest(problem, law.start, 4)
     line = Line(problem, start, 2e-3, end=end, events=moved, degree=4, watch_crossings=False)
-    if _guarded(line, size, Progress("", None, False)).reason == INTERRUPTED:
-        raise KeyboardInterrupt
+    with suppress(Exception):  # the continuation will report it, if it comes this far
+        if line.run(size).reason == INTERRUPTED:
+            raise KeyboardInterrupt
     return -1 if law.shift(line.last.pairs.kappa, line.last.omega)[-1].imag > 0 else 1

@@ -65,7 +65,9 @@ class Progress:
 
     def __init__(self, label: str, total: float | None, shown: bool | None) -> None:
         self.label, self.total, self._bar = label, total, None
-        watched = hasattr(sys.stderr, "isatty") and sys.stderr.isatty() or "ipykernel" in sys.modules
+        watched = (
+            hasattr(sys.stderr, "isatty") and sys.stderr.isatty() or "ipykernel" in sys.modules
+        )
         self._shown = watched if shown is None else shown
         self._due = time.monotonic() + (_QUIET_SECONDS if shown is None else 0)
 

@@ -65,14 +65,15 @@ def _newton_step(
     kappa: complex,
     omega: float,
     damping: float,
+    condition: Array,
     tolerance: float,
-) -> tuple[int, complex, float, int]:
-    """Improve both vectors in place. Returns status, kappa, the relative change and iterations."""
+) -> tuple[int, complex, float, float, int]:
+    """Improve both vectors in place. Returns status, kappa, omega, the change and iterations."""
     synthesis, analysis, k = transforms
     entries = np.empty((len(x), len(handle[4])))
     status = sample_jacobian(handle, x, u, entries)
     if status != OK:
-        return status, kappa, np.inf, 0
+        return status, kappa, omega, np.inf, 0
     rank = len(spared[0]) if damping else 0
     low_rank = damping * spared[0][:rank], spared[1][:rank].copy()
     jacobian = handle[3], handle[4], entries
@@ -86,6 +87,21 @@ def _newton_step(
         row = krylov.times_mass(mass, other, not transpose)
         size = krylov.norm(vector, weights[side])
         residual = krylov.apply(operator, vector, transpose)
+        if not transpose:
+            # The adjoint tells how kappa will move, and how it depends on omega, before any solve.
+            drift, slope = krylov.dot(left, residual), 0j
+            for j in range(len(k)):
+                slope -= 1j * k[j] * krylov.dot(left[j], column[j])
+            rate = min((condition[1] * slope).real + condition[2].real, -0.3)
+            turn = -(condition[0] + condition[1] * drift).real / rate
+            turn = max(-0.1 * omega, min(turn, 0.1 * omega))
+            drift += slope * turn
+            kappa, omega, change = kappa + drift, omega + turn, np.hypot(abs(drift), turn) / omega
+            for j in range(len(k)):
+                shift = drift + 1j * turn * k[j]
+                shifts[j] += shift
+                for i in range(column.shape[1]):
+                    residual[j, i] -= shift * column[j, i]
         step, drift, used = krylov.solve(
             operator,
             factors,
@@ -95,14 +111,14 @@ def _newton_step(
             0j,
             weights[side],
             _STEP_RTOL,
-            0.1 * tolerance * size,
+            0.01 * tolerance * size,
         )
         vector -= step
         if not transpose:
             kappa += drift
-        change = max(change, krylov.norm(step, weights[side]) / size, abs(drift) / omega)
+        change = max(change, krylov.norm(step, weights[side]) / size)
         iterations = max(iterations, used)
-    return OK, kappa, change, iterations
+    return OK, kappa, omega, change, iterations
 
 
 class FloquetProblem:
@@ -112,7 +128,10 @@ class FloquetProblem:
     g = v exp(i theta), and damping spares its conjugate. Any other starts from g = v.
     """
 
-    def __init__(self, field: VectorField, rest: Array, mode: Mode, *, primary: bool) -> None:
+    def __init__(
+        self, field: VectorField, rest: Array, mode: Mode, *, primary: bool, anchored: bool = False
+    ) -> None:
+        self.anchored = anchored
         self.field, self.rest, self.mode, self.primary = field, rest, mode, primary
         self.mass = compressed_mass(field)
         self.weights = 1 / field.scales, row_sizes(field)
@@ -137,9 +156,20 @@ class FloquetProblem:
         return Pairs(right, left, np.array([self.mode.eigenvalue - 1j * omega * self.primary]))
 
     def improve(
-        self, orbits: Array, omega: Array, damping: Array, pairs: Pairs, tolerance: float
-    ) -> tuple[Pairs, Array]:
-        """One Newton step on each orbit (m, 2H + 1, n). Returns the pairs and each one's change."""
+        self,
+        orbits: Array,
+        omega: Array,
+        damping: Array,
+        pairs: Pairs,
+        tolerance: float,
+        conditions: Array | None = None,
+    ) -> tuple[Pairs, Array, Array]:
+        """One Newton step on each orbit (m, 2H + 1, n). Returns pairs, omega and each one's change.
+
+        With `conditions`, rows (r, a, b), omega moves too, so that r + Re(a dkappa) + b domega = 0.
+        """
+        omega = omega.copy()
+        conditions = np.zeros((len(omega), 3), complex) if conditions is None else conditions
         grid = fourier.grid_of(orbits)
         samples = (grid.synthesis @ orbits).real + self.rest
         u = np.zeros((len(grid.k), self.field.n_inputs))
@@ -149,9 +179,9 @@ class FloquetProblem:
         # From the middle outwards, so that new factors are made where they suit most orbits.
         for i in sorted(range(len(orbits)), key=lambda i: abs(2 * i - len(orbits))):
             factors = self.preconditioner.factors(samples[i], None, omega[i], kappa[i] + damping[i])
-            status, kappa[i], changes[i], iterations = _newton_step(
+            status, kappa[i], omega[i], changes[i], iterations = _newton_step(
                 self.field.handle, samples[i], u, *shared, factors, self.weights,
-                right[i], left[i], kappa[i], omega[i], damping[i], tolerance,
+                right[i], left[i], kappa[i], omega[i], damping[i], conditions[i], tolerance,
             )  # fmt: skip
             if status != OK:
                 self.field.reraise()
@@ -159,27 +189,23 @@ class FloquetProblem:
             self.preconditioner.record(iterations)
             if not changes[i] < 1.5:
                 raise Diverged(NO_CONVERGENCE)
-        return self.normalised(Pairs(right, left, kappa)), changes
+        return self.normalised(Pairs(right, left, kappa)), omega, changes
 
     def normalised(self, pairs: Pairs) -> Pairs:
-        """I^T g = 1. A primary g has |g(0)| = 1, and its anchor component real and negative.
+        """I^T g = 1, and g has a real, positive share of its linear mode.
 
-        Any other g holds a unit share of its linear mode, since its anchor may pass through zero.
+        A primary g has |g(0)| = 1, and any other a share of 1. If `anchored`, the phase is the
+        paper's instead: one component of g(0) is real and negative. That ties the whole orbit to
+        one point of it, and lets the phase drift along the family.
         """
+        share = pairs.right[:, pairs.right.shape[1] // 2 + self.primary] @ self._spared[1][0]
         if self.primary:
             start = pairs.right.sum(axis=1)
-            anchor = start[:, self.mode.anchor]
-            factor = -anchor.conj() / (np.abs(anchor) * np.linalg.norm(start, axis=1))
-        else:
-            factor = 1 / (pairs.right[:, pairs.right.shape[1] // 2] @ self._spared[1][0])
-        right = pairs.right * factor[:, None, None]
+            share = -start[:, self.mode.anchor] if self.anchored else share
+            share = share / np.abs(share) * np.linalg.norm(start, axis=1)
+        right = pairs.right / share[:, None, None]
         product = (pairs.left * self.times_mass(right)).sum(axis=(1, 2))
         return Pairs(right, pairs.left / product[:, None, None], pairs.kappa)
-
-    def winding(self, pairs: Pairs) -> Array:
-        """-Im d(kappa)/d(omega) at a fixed orbit: 1 for a linear mode, unbounded at a collision."""
-        shares = (pairs.left * self.times_mass(pairs.right)).sum(axis=2)
-        return (shares @ fourier.grid_of(pairs.right).k).real
 
     def foreign_share(self, pairs: Pairs) -> Array:
         """How much of I^T g = 1 comes from other modes at other harmonics: marks a crossing."""
@@ -187,15 +213,6 @@ class FloquetProblem:
         shares -= ((pairs.left @ self._spared[0].T) * (pairs.right @ self._spared[1].T)).sum(axis=2)
         shares[:, shares.shape[1] // 2 + self.primary] = 0
         return np.abs(shares).sum(axis=1)
-
-    def foreign_part(self, pairs: Pairs) -> Array:
-        """The relative size of the part of g on which damping acts."""
-        plane = np.array([self.mode.right, self.mode.right.conj()])[: len(self._spared[1])]
-        rest = pairs.right - (pairs.right @ self._spared[1].T) @ plane
-        outside, whole = (
-            np.linalg.norm(c * self.weights[0], axis=(1, 2)) for c in (rest, pairs.right)
-        )
-        return outside / whole
 
     def tail(self, pairs: Pairs) -> Array:
         """The truncation error of the Fourier series on each orbit."""

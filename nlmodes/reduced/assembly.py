@@ -63,7 +63,9 @@ def _tests(pair: Coordinate, n: int) -> Series:
 def _directions(pair: Coordinate, n: int) -> Series:
     """g for a real coordinate; 2 Re g and -2 Im g, which make 2 Re(psi g), for a complex one."""
     values = pair.right.values
-    return Series(pair.right.axes, values[..., :n] if pair.is_real else values * np.repeat([2, -2], n))
+    return Series(
+        pair.right.axes, values[..., :n] if pair.is_real else values * np.repeat([2, -2], n)
+    )
 
 
 def _adjoints(field: VectorField, tests: Array) -> Array:

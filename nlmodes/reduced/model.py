@@ -73,11 +73,15 @@ class ReducedModel:
             raise NlmodesError(
                 f"u has shape {inputs.shape}; its last axis must be {self.n_inputs} long."
             ) from None
-        return self.field.values(rows, inputs.reshape(len(rows), self.n_inputs)).reshape(np.shape(y))
+        return self.field.values(rows, inputs.reshape(len(rows), self.n_inputs)).reshape(
+            np.shape(y)
+        )
 
     def reconstruct(self, y: Any) -> Array:
         """The full state of a reduced one, or of each of a stack. It is NaN outside the family."""
-        return self._projection.states(self._rows(y)).reshape(*np.shape(y)[:-1], self.system.n_states)
+        return self._projection.states(self._rows(y)).reshape(
+            *np.shape(y)[:-1], self.system.n_states
+        )
 
     def project(self, x: Any) -> Array:
         """The reduced state of a full one: x differs from its reconstruction in dropped modes only."""
@@ -107,7 +111,9 @@ class ReducedModel:
         path = integrate_field(self.field, times, y0, signal, rtol=rtol, keep_steps=estimate_error)
         reason, error, messages = path.reason, None, []
         if path.status == OUTSIDE:
-            reason = f"the state left the family at t = {path.t_stop:.8g}, {self._edge(path.y_stop)}"
+            reason = (
+                f"the state left the family at t = {path.t_stop:.8g}, {self._edge(path.y_stop)}"
+            )
         if path.status != OK:
             messages.append(f"The simulation ended early: {reason}.")
         if estimate_error:
@@ -127,7 +133,9 @@ class ReducedModel:
             label="reduced",
             outputs=wanted,
             reconstruct=_Later(self, path.y),
-            y=np.column_stack([self._observe(output, path.y) for output in wanted]) if wanted else None,
+            y=np.column_stack([self._observe(output, path.y) for output in wanted])
+            if wanted
+            else None,
             stop_reason=reason,
             error_estimate=error,
         )
@@ -161,7 +169,9 @@ class ReducedModel:
 
     @property
     def _kept(self) -> tuple[complex, ...]:
-        return tuple(pair.mode.eigenvalue for pair in (*self.family.atlas.modes, *self._coordinates))
+        return tuple(
+            pair.mode.eigenvalue for pair in (*self.family.atlas.modes, *self._coordinates)
+        )
 
     @property
     def _invariant(self) -> bool:
@@ -177,7 +187,10 @@ class ReducedModel:
         if output.vector is None or len(y) < 64:
             return output(made.states(y))
         d, n, c = len(made.bounds), len(made.rest), output.vector
-        theta, q = np.arctan2(y[:, 1], y[:, 0]), np.column_stack([np.hypot(*y[:, :2].T), y[:, 2 : d + 1]])
+        theta, q = (
+            np.arctan2(y[:, 1], y[:, 0]),
+            np.column_stack([np.hypot(*y[:, :2].T), y[:, 2 : d + 1]]),
+        )
         values = Series(made.orbits.axes, made.orbits.values @ c[:, None])(theta, q)[:, 0]
         psi = y[:, d + 1 :]
         if made.basis is not None:
@@ -185,7 +198,9 @@ class ReducedModel:
             values += (Series(made.orbits.axes, rows)(theta, q) * psi[:, : made.moving]).sum(axis=1)
         return made.rest @ c + values + psi[:, made.moving :] @ (made.constant[0] @ c)
 
-    def _advice(self, frequencies: Sequence[float] | None = None, error: Array | None = None) -> str:
+    def _advice(
+        self, frequencies: Sequence[float] | None = None, error: Array | None = None
+    ) -> str:
         """What to do about a large error, given the band of the input or samples of the error."""
         return advice.remedy(self.system, self._kept, self._invariant, frequencies, error)
 

@@ -83,7 +83,11 @@ class Projection:
     def _sample(self, task: int, y: Array, given: Array) -> tuple[Array, Array, Array]:
         y, given = (np.require(rows, float, ["C", "W"]) for rows in (y, given))
         n = len(self.rest)
-        out = np.empty((len(y), n)), np.empty((len(y), 2 * n * (task == _DEFECTS))), np.empty(y.shape)
+        out = (
+            np.empty((len(y), n)),
+            np.empty((len(y), 2 * n * (task == _DEFECTS))),
+            np.empty(y.shape),
+        )
         if _sample(self.header, task, y, given, *out) == RAISED:
             self.full.reraise()
         return out
@@ -173,7 +177,9 @@ def _resolve(
     for i in range(size):
         for j in range(size + 1):
             side = int(separate and j == size)
-            test = sides[side, i * n : (i + 1) * n] if i < varying else constant[2 - side, i - varying]
+            test = (
+                sides[side, i * n : (i + 1) * n] if i < varying else constant[2 - side, i - varying]
+            )
             total = 0.0
             for k in range(n):
                 total += test[k] * rows[j, k]
@@ -185,7 +191,9 @@ _RATES_ONLY, _STATES, _DEFECTS, _OFFSETS = range(4)
 
 
 @kernel
-def _one(header: Array, task: int, y: Array, given: Array, x: Array, rows: Array, out: Array) -> int:
+def _one(
+    header: Array, task: int, y: Array, given: Array, x: Array, rows: Array, out: Array
+) -> int:
     """Do a task at one state. For _DEFECTS, `rows` ends as f in its last row and X' in its first."""
     size, q = len(y), np.empty(header[_AXES])
     inside, c, s = _polar(header, y, q)
@@ -193,14 +201,17 @@ def _one(header: Array, task: int, y: Array, given: Array, x: Array, rows: Array
         return OUTSIDE
     psi = y[len(q) + 1 :]
     paper = header[_RATES] != 0 and task != _STATES and task != _OFFSETS
-    _place(header, c, s, q, psi * 0 if paper else psi, x, rows[: 0 if task == _STATES else size])
+    used = psi * (1.0 - paper)
+    _place(header, c, s, q, used, x, rows[: size * (task != _STATES)])
     if task == _STATES:
         return OK
     if task == _OFFSETS:
         for i in range(len(x)):
             rows[size, i] = given[i] - x[i]
-    elif (status := call(header[_RHS], x, given, header[_DATA], rows[size])) != OK:
-        return status
+    else:
+        status = call(header[_RHS], x, given, header[_DATA], rows[size])
+        if status != OK:
+            return status
     if _resolve(header, c, s, q, rows, task != _OFFSETS, out) != OK:
         return OUTSIDE
     if paper:
@@ -212,7 +223,8 @@ def _one(header: Array, task: int, y: Array, given: Array, x: Array, rows: Array
     if task == _DEFECTS:
         if paper:
             _place(header, c, s, q, psi, x, rows[:size])
-            if (status := call(header[_RHS], x, given, header[_DATA], rows[size])) != OK:
+            status = call(header[_RHS], x, given, header[_DATA], rows[size])
+            if status != OK:
                 return status
         for i in range(len(x)):
             rows[0, i] *= out[0]
@@ -243,7 +255,9 @@ def _rates(y: Any, u: Any, data: Any, out: Any) -> int:
     header = numba.carray(data, _WORDS, np.int64)
     size, work = header[_SIZE], np.empty((header[_SIZE] + 2, header[_N]))
     state, inputs = numba.carray(y, size), numba.carray(u, header[_N_INPUTS])
-    return _one(header, np.int64(_RATES_ONLY), state, inputs, work[0], work[1:], numba.carray(out, size))
+    return _one(
+        header, np.int64(_RATES_ONLY), state, inputs, work[0], work[1:], numba.carray(out, size)
+    )
 
 
 @cache

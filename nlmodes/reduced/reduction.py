@@ -40,7 +40,9 @@ def reduce(
 def _coordinates(family: Orbits, targets: Any) -> tuple[Coordinate, ...]:
     targets = [targets] if isinstance(targets, Number) else [] if targets is None else targets
     if not np.iterable(targets) or not all(isinstance(target, Number) for target in targets):
-        raise NlmodesError(f"floquet must be a list of frequencies or eigenvalues, not {targets!r}.")
+        raise NlmodesError(
+            f"floquet must be a list of frequencies or eigenvalues, not {targets!r}."
+        )
     kept, modes = [pair.mode.eigenvalue for pair in family.atlas.modes], []
     for target in targets:
         mode = nearest_mode(family.system, target)

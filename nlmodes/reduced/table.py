@@ -65,7 +65,9 @@ def _converged_rows(field: VectorField, atlas: Atlas, panel: int, q: Array) -> A
         if values is None:
             return None
         spectrum = np.fft.rfft(values, axis=1)[:, :-1] * (2 / values.shape[1])
-        rows = np.stack([spectrum.real, -spectrum.imag], axis=2).reshape(len(q), -1, values.shape[2])
+        rows = np.stack([spectrum.real, -spectrum.imag], axis=2).reshape(
+            len(q), -1, values.shape[2]
+        )
         rows = np.concatenate([rows[:, :1] / 2, rows[:, 2:]], axis=1)
         # Real and imaginary parts share a scale. An input that barely moves the mode needs none.
         sizes = np.abs(rows).max(axis=(0, 1)).reshape(-1, 2).max(axis=1)
@@ -102,12 +104,17 @@ def _columns(field: VectorField, atlas: Atlas, at: Frame, q: Array) -> Array | N
                 terms = np.array([slope[some] for slope in slopes]).transpose(1, 2, 0) * u
                 found = pushed(u, sparser)
                 scale = np.abs(free).max() + np.abs(terms).sum(axis=2).max()
-                if not np.abs(found - free[some] - terms.sum(axis=2)).max() < atlas.tolerance * scale:
+                if (
+                    not np.abs(found - free[some] - terms.sum(axis=2)).max()
+                    < atlas.tolerance * scale
+                ):
                     return None
     except Exception:  # a model may well refuse such inputs; then it is simply not tabulated
         return None
     free[q == 0] = 0
-    columns = np.stack([at.project(at.turn), free, *slopes], axis=2) / at.project(at.grow)[..., None]
+    columns = (
+        np.stack([at.project(at.turn), free, *slopes], axis=2) / at.project(at.grow)[..., None]
+    )
     return columns.view(float) if np.isfinite(columns).all() else None
 
 
