@@ -6,7 +6,6 @@ import numba
 import numpy as np
 from scipy import sparse
 
-from nlmodes.arrays import Array
 from nlmodes.models.builtin import builtin, compiled
 from nlmodes.systems import checks
 from nlmodes.systems.field import VectorField

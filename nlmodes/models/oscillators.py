@@ -29,7 +29,7 @@ def planar_oscillators(n: int = 10, *, K: float = 1.2, sigma: float = 0.1) -> Sy
     For n = 10, s_j = j, and the coupling is K / 10 times the sum over the others. Any other n
     samples the same population: s_j = 10 (j + 1/2) / n - 1/2.
     """
-    n = checks.count(n, "n", 2, MAX_STATES // 2)
+    n = checks.count(n, "n", 3, MAX_STATES // 2)
     places = 10 * (np.arange(n) + 0.5) / n - 0.5
 
     def field(values: Array) -> VectorField:

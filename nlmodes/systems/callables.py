@@ -1,6 +1,5 @@
 """A vector field from Python callables: compiled where numba can, and called back where not."""
 
-import ctypes
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,17 +10,16 @@ from scipy import sparse
 
 from nlmodes.arrays import Array
 from nlmodes.errors import NlmodesError
+from nlmodes.systems import callbacks
 from nlmodes.systems import sparsity as patterns
 from nlmodes.systems.captured import snapshot
 from nlmodes.systems.compiling import Layout, compile_function
 from nlmodes.systems.field import VectorField
-from nlmodes.systems.native import OK, RAISED
 from nlmodes.systems.probing import pattern_of, try_jacobians, try_values
 from nlmodes.systems.scaling import find_scales
 
 # Up to this size the Jacobian is taken as full: that costs little, and cannot miss an entry.
 _FULL_STATES = 24
-_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,14 +79,14 @@ class Callables:
         table = np.array([0, 0, 0, 0, values.ctypes.data], np.int64)
 
         def rates(x: Array, u: Array) -> Array:
-            return self._vector(self._call(self.f, x, u, values))
+            return callbacks.vector(self._call(self.f, x, u, values), self.rows, self.names[0])
 
         def matrix(x: Array, u: Array) -> Any:
-            return self._matrix(self._call(self.jacobian, x, u, values))
+            result = self._call(self.jacobian, x, u, values)
+            return callbacks.matrix(result, self.rows, self.names[1], pairs=self.split)
 
         self._try_out(rates)
-        callback = self._callback(rates, self.rows, raised)
-        table[1] = _address(callback)
+        callback, table[1] = callbacks.callback(rates, n, self.n_inputs, self.rows, raised)
         empty = np.zeros(n + 1, np.int64), np.zeros(0, np.int64), np.zeros(n, np.int64)
         owners = callback, values
         field = VectorField(
@@ -100,10 +98,11 @@ class Callables:
         field = replace(field, indptr=indptr, indices=indices, colours=colours)
         if self.jacobian is not None:
             places = np.repeat(np.arange(n), np.diff(indptr)) * n + indices
-            callback = self._callback(
-                lambda x, u: self._entries(matrix(x, u), places), len(places), raised
-            )
-            table[3] = _address(callback)
+
+            def entries(x: Array, u: Array) -> Array:
+                return callbacks.entries(matrix(x, u), places, n, self.names[1])
+
+            callback, table[3] = callbacks.callback(entries, n, self.n_inputs, len(places), raised)
             field = replace(field, jacobian=int(table[3]), owners=(*field.owners, callback))
             if len(places) == n * n:
                 field = self._compiled(field, "jacobian", self.jacobian, (n, n), len(values))
@@ -135,55 +134,6 @@ class Callables:
                 return function(first, second, values.copy())
             return function(first, second)
 
-    def _vector(self, result: Any) -> Array:
-        array = _real(result, self.names[0])
-        if array.shape != (self.rows,) and not (array.ndim == 0 and self.rows == 1):
-            each = "coordinate" if self.split else "state"
-            raise NlmodesError(
-                f"{self.names[0]} returned shape {array.shape}, but must return one number for "
-                f"each {each}, shape ({self.rows},)."
-            )
-        return array
-
-    def _matrix(self, result: Any) -> Any:
-        """A dense or sparse matrix whose columns are the first states, or all."""
-        pair = self.split and isinstance(result, tuple | list) and len(result) == 2
-        parts = list(result) if pair and np.ndim(result[0]) == 2 else [result]
-        for i, part in enumerate(parts):
-            _real(part.tocoo().data, self.names[1]) if sparse.issparse(part) else None
-            parts[i] = part if sparse.issparse(part) else _real(part, self.names[1])
-            if parts[i].shape != (self.rows, self.rows):
-                raise NlmodesError(
-                    f"{self.names[1]} returned shape {parts[i].shape}, but must return a matrix of "
-                    f"shape {(self.rows, self.rows)}."
-                )
-        if not any(map(sparse.issparse, parts)):
-            return np.hstack(parts)
-        return (
-            sparse.hstack(list(map(sparse.coo_array, parts)))
-            if len(parts) > 1
-            else parts[0].tocoo()
-        )
-
-    def _entries(self, matrix: Any, places: Array) -> Array:
-        """The entries at `places`, which count along the rows of an n by n matrix."""
-        n = len(self.guess)
-        if sparse.issparse(matrix):
-            rows, columns, numbers = matrix.row.astype(np.int64), matrix.col, matrix.data
-        else:
-            rows, columns = np.nonzero(matrix)
-            numbers = matrix[rows, columns]
-        wanted = rows * n + columns
-        found = np.minimum(np.searchsorted(places, wanted), len(places) - 1)
-        known = places[found] == wanted
-        if (stray := ~known & (numbers != 0) & np.isfinite(numbers)).any():
-            raise NlmodesError(
-                f"{self.names[1]} has an entry at ({rows[stray][0]}, {columns[stray][0]}), outside "
-                "the pattern in use. Return a sparse matrix that always stores the same entries"
-                + ("." if self.split else ", or list all that can be nonzero in sparsity=.")
-            )
-        return np.bincount(found[known], numbers[known], len(places))
-
     def _try_out(self, rates: Callable[[Array, Array], Array]) -> None:
         """Let mistakes in f show at once. It need not be defined at the guess, but somewhere."""
         states = np.vstack([self.guess, patterns.probe_points(self.guess, 0)[0]])
@@ -196,37 +146,18 @@ class Callables:
                 if np.isfinite(rates(x.copy(), np.zeros(self.n_inputs))).all():
                     return
             except IndexError as error:
-                inputs = "" if self.split else f" and n_inputs={self.n_inputs}"
+                sizes = f"len(x) = {self.rows}"
+                order = "" if self.split else ", and note the order f(x, u), with no time"
+                sizes += "" if self.split else f" and len(u) = n_inputs = {self.n_inputs}"
                 raise NlmodesError(
-                    f"{self.names[0]} used an index out of range ({error}), with arguments of "
-                    f"length {self.rows}{inputs}. Correct the index or the sizes."
+                    f"{self.names[0]} used an index out of range ({error}), with {sizes}. Correct "
+                    f"the index or the sizes{order}."
                 ) from error
             except (ArithmeticError, ValueError) as error:  # as from math.log(-1)
+                if "with a sequence" in str(error):
+                    raise callbacks.mixed_result(self.names[0]) from error
                 failure = error
         raise failure
-
-    def _callback(
-        self, function: Callable[[Array, Array], Array], size: int, raised: list[BaseException]
-    ) -> Any:
-        state, inputs, result = (
-            ctypes.c_double * k for k in (len(self.guess), self.n_inputs, size)
-        )
-
-        def run(x: int, u: int | None, data: int | None, out: int) -> int:
-            try:
-                given = (
-                    np.frombuffer(inputs.from_address(u)).copy()
-                    if u and self.n_inputs
-                    else np.zeros(0)
-                )
-                value = function(np.frombuffer(state.from_address(x)).copy(), given)
-                np.frombuffer(result.from_address(out))[:] = value
-            except BaseException as error:  # it cannot pass through compiled code
-                raised.append(error)
-                return RAISED
-            return OK
-
-        return _CALLBACK(run)
 
     def _compiled(
         self, field: VectorField, role: str, function: Any, shape: tuple[int, ...], count: int
@@ -253,7 +184,7 @@ class Callables:
                 else try_jacobians(each, x[None])
                 for each in (field, faster)
             )
-            # Integers, for one, are not the same in numba. And threads could not share a work array.
+            # Integers, for one, differ in numba. And threads could not share a work array.
             same = np.allclose(found, expected, 1e-7, 1e-9 * np.abs(expected).max())
             if (np.isfinite(expected).all() and not same) or record.tobytes() != before:
                 return field
@@ -277,22 +208,3 @@ class Callables:
                     (np.ones(found.nnz, bool), (found.row, found.col)), (n, n)
                 )
         return pattern
-
-
-def _address(callback: Any) -> int:
-    return ctypes.cast(callback, ctypes.c_void_p).value or 0
-
-
-def _real(result: Any, name: str) -> Array:
-    try:
-        array = np.asarray(result)
-    except ValueError:
-        raise NlmodesError(
-            f"{name} returned a mix of numbers and arrays. Its arguments are arrays, even with one "
-            "entry: write u[0] for the first input."
-        ) from None
-    if array.dtype.kind == "c":
-        raise NlmodesError(f"{name} returned complex numbers. Make two real states of each.")
-    if array.dtype.kind not in "biuf":
-        raise NlmodesError(f"{name} returned {result!r:.80}, where real numbers were expected.")
-    return array

@@ -1,10 +1,10 @@
 """The values that a user's function reads from outside: globals, closures and defaults."""
 
 import copy
+import dis
 import functools
 import sys
 import sysconfig
-from collections.abc import Iterator
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -14,18 +14,20 @@ from numba.extending import is_jitted
 _LIBRARIES = tuple({sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib")})
 
 
-def names_in(code: CodeType) -> Iterator[str]:
-    """The global names and attributes that `code`, and the code inside it, may use."""
-    yield from code.co_names
+@functools.lru_cache(256)
+def names_in(code: CodeType, kind: str) -> tuple[str, ...]:
+    """The names of one kind, "GLOBAL" or "ATTR", that `code` and the code inside it read."""
+    names = [step.argval for step in dis.get_instructions(code) if step.opname == f"LOAD_{kind}"]
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from names_in(constant)
+            names += names_in(constant, kind)
+    return tuple(dict.fromkeys(names))
 
 
 def outside_values(function: FunctionType) -> dict[str, Any]:
     """By name. Those of the closure start with a dot, since a global may have the same name."""
     scope = function.__globals__
-    values = {name: scope[name] for name in names_in(function.__code__) if name in scope}
+    values = {name: scope[name] for name in names_in(function.__code__, "GLOBAL") if name in scope}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         try:
             values["." + name] = cell.cell_contents

@@ -83,13 +83,13 @@ def _plan(
         function = function.py_func
     if not isinstance(function, FunctionType) or function in callers:
         raise _Unsupported
-    code, plan, key = function.__code__, _Plan(function), []
+    code, plan, key = function.__code__, _Plan(function), list[Hashable]()
     outside: dict[Any, Any] = dict(outside_values(function))
     defaults = enumerate(
         function.__defaults__ or (), code.co_argcount - len(function.__defaults__ or ())
     )
     if n_arguments is None:  # a helper's caller may or may not pass them
-        key.append(repr(function.__defaults__))
+        key.append(_identity(function.__defaults__, ()))
     else:
         outside |= {index: value for index, value in defaults if index >= n_arguments}
     if code.co_kwonlyargcount or not code.co_argcount:
@@ -100,24 +100,25 @@ def _plan(
             values[plan.slots[name]] = numbers
             key.append((name, plan.slots[name]))
         elif is_users(value) and isinstance(name, str):
-            try:
-                plan.helpers[name], inner = _plan(value, values, None, (*callers, function))
-            except _Unsupported:  # perhaps only an attribute has its name; numba will tell
-                inner = None
+            plan.helpers[name], inner = _plan(value, values, None, (*callers, function))
             key.append((name, inner))
         else:
-            key.append((name, _identity(value, set(names_in(code)))))
+            key.append((name, _identity(value, names_in(code, "ATTR"))))
     return plan, (code, tuple(key))
 
 
-def _identity(value: Any, attributes: set[str]) -> Hashable:
+def _identity(value: Any, attributes: tuple[str, ...]) -> Hashable:
     """Changes whenever numba would make other code of `value`."""
     if isinstance(value, ModuleType):
-        used = {name: _numbers(vars(value).get(name), 0) for name in sorted(attributes)}
-        return value, tuple(_record(part).tobytes() for part in used.values() if part is not None)
-    if isinstance(value, str | tuple | slice | None):
+        return value, tuple(_identity(vars(value).get(name), ()) for name in attributes)
+    if isinstance(value, tuple):
+        return type(value), tuple(_identity(part, attributes) for part in value)
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.shape, value.tobytes()
+    if isinstance(value, str | int | float | complex | np.generic | slice):
         return repr(value)
-    return value if is_jitted(value) or isinstance(value, np.ufunc | type) else type(value)
+    # numba compiles no other kind of object, whatever it holds.
+    return value if callable(value) and isinstance(value, Hashable) else type(value)
 
 
 def _numbers(value: Any, depth: int) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 
 from nlmodes.arrays import Array
 from nlmodes.systems.field import VectorField
-from nlmodes.systems.pencil import Pencil
+from nlmodes.systems.pencil import DENSE_STATES, Pencil
 from nlmodes.systems.probing import try_jacobians, try_values
 from nlmodes.systems.scaling import find_scales
 from nlmodes.systems.spectrum import eigenvalues
@@ -15,6 +15,34 @@ from nlmodes.systems.spectrum import eigenvalues
 _NEWTON_STEPS = 60
 _FLOW_STEPS = 120
 _TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The linear model at a state."""
+
+    pencil: Pencil
+    rate: float  #: see `Pencil.rate`
+    values: Array  #: see `spectrum.eigenvalues`
+
+    @classmethod
+    def at(cls, field: VectorField, x: Array) -> "Spectrum | None":
+        """None where the Jacobian is not finite."""
+        if (pencil := _pencil(field, x)) is None:
+            return None
+        rate = pencil.rate()
+        return cls(pencil, rate, eigenvalues(pencil, rate))
+
+    @property
+    def decays(self) -> bool:
+        """Whether every mode clearly decays."""
+        return bool((self.values.real < -1e-9 * np.maximum(np.abs(self.values), self.rate)).all())
+
+    @property
+    def growth(self) -> float:
+        """The fastest rate of growth; 0 if nothing clearly grows."""
+        clear = self.values.real > 1e-6 * np.maximum(np.abs(self.values), self.rate)
+        return float(self.values.real[clear].max(initial=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,36 +54,58 @@ class Equilibrium:
     found: bool
     residual: float  #: the largest entry of |f(x, 0)|
     route: str  #: how the search got there, in words
+    spectrum: Spectrum | None
+    left_guess: bool = False  #: whether the guess was a fixed point too, but an unstable one
 
 
 def find_equilibrium(field: VectorField, guess: Array) -> Equilibrium:
-    """A guess that is a fixed point is kept. Otherwise a stable one is preferred."""
+    """A stable fixed point is preferred, unless the guess is itself one, and not just zero."""
     with np.errstate(all="ignore"):
         field = replace(field, scales=find_scales(field, guess))
         best: tuple[float, Array] = (np.inf, guess)
         unstable: list[tuple[Equilibrium, float]] = []
+        left_guess = False
         for start, route in _starts(field, guess, unstable):
-            x, misfit = _newton(field, start)
-            best = min(best, (misfit, x), key=lambda pair: pair[0])
-            if not misfit < _TOLERANCE or any(_same(x, old.x, old.scales) for old, _ in unstable):
+            there, (x, misfit) = field, _newton(field, start)
+            if any(_same(x, old.x, old.scales) for old, _ in unstable):
                 continue
-            if _same(x, guess, field.scales):
-                return _result(field, x, True, "at the guess")
-            # Far from the guess the scales may be others, and with them differences and tolerances.
-            there = replace(field, scales=find_scales(field, x))
-            x, misfit = _newton(there, x)
-            if not misfit < _TOLERANCE:
+            if misfit < best[0] and (np.abs(x - guess) < 1e5 * field.scales).all():
+                best = misfit, x
+            if at_guess := _same(x, guess, field.scales):
+                route = "at the guess"
+            elif misfit < 1.01:
+                # Far from the guess the scales may be others, and differences and tolerances too.
+                there = replace(field, scales=find_scales(field, x))
+                x, misfit = _newton(there, x)
+            if not (misfit < _TOLERANCE and _balanced(there, x)):
                 continue
-            if (growth := _growth(there, x)) <= 0:
-                return _result(there, x, True, route)
-            unstable.append((_result(there, x, True, route), growth))
-        return unstable[0][0] if unstable else _result(field, best[1], False, "nowhere")
+            point = _result(there, x, route, left_guess)
+            growth = point.spectrum.growth if point.spectrum else 0.0
+            decays = point.spectrum is not None and point.spectrum.decays
+            if decays or not (growth or unstable) or (at_guess and guess.any()):
+                return point
+            if growth:
+                unstable.append((point, growth))
+                left_guess = left_guess or at_guess
+        return unstable[0][0] if unstable else _result(field, best[1], "", False)
 
 
-def _result(field: VectorField, x: Array, found: bool, route: str) -> Equilibrium:
+def _result(field: VectorField, x: Array, route: str, left_guess: bool) -> Equilibrium:
     x = x + 0.0  # a copy, with no negative zeros
     x.flags.writeable = False
-    return Equilibrium(x, field.scales, found, np.abs(try_values(field, x[None])).max(), route)
+    residual = float(np.abs(try_values(field, x[None])).max())
+    spectrum = Spectrum.at(field, x) if route else None
+    return Equilibrium(x, field.scales, bool(route), residual, route, spectrum, left_guess)
+
+
+def _balanced(field: VectorField, x: Array) -> bool:
+    """Whether the terms of each equation cancel. They do not where the state runs off for ever."""
+    f = np.abs(try_values(field, x[None])[0])
+    if not f.any():
+        return True
+    pencil = _pencil(field, x)
+    sizes = np.maximum(field.scales, np.abs(x))
+    return pencil is not None and bool((f <= 1e-7 * (abs(pencil.jacobian) @ sizes)).all())
 
 
 def _same(x: Array, other: Array, scales: Array) -> bool:
@@ -69,20 +119,19 @@ def _starts(
     yield guess, "by Newton's method from the guess"
     fastest = max((growth for _, growth in unstable), default=0.0)
     yield _follow_flow(field, guess, fastest), "by following the flow from the guess"
-    rng = np.random.default_rng(0)
-    # Where f is not defined at the guess, as log(x) is not at 0, positive values are the best bet.
-    tries = [
-        field.scales,
-        *(size * field.scales * rng.normal(size=len(guess)) for size in (1, 3, 10, 100)),
-    ]
-    for offset in tries if len(guess) <= 200 else tries[:1]:
-        for start in guess + offset, guess - offset:
-            yield start, "from another start, since none was found from the guess"
     if unstable:
         point, growth = unstable[0]
         for side in 0.1, -0.1:
             start = _follow_flow(field, point.x + side * point.scales, growth)
             yield start, "by following the flow away from an unstable one"
+    rng, n = np.random.default_rng(0), len(guess)
+    # Where f is not defined at the guess, as log(x) is not at 0, positive values are the best bet.
+    offsets = [field.scales, np.ones(n)]
+    if n <= DENSE_STATES:
+        offsets += [size * field.scales * rng.normal(size=n) for size in (1, 3, 10, 100)]
+    for offset in offsets:
+        for start in guess + offset, guess - offset:
+            yield start, "by Newton's method from another start"
 
 
 def _pencil(field: VectorField, x: Array) -> Pencil | None:
@@ -91,21 +140,22 @@ def _pencil(field: VectorField, x: Array) -> Pencil | None:
 
 
 def _size(step: Array, x: Array, field: VectorField) -> float:
-    size = np.abs(step / np.maximum(field.scales, 1e-3 * np.abs(x))).max()
+    size = np.abs(step / np.maximum(field.scales, 1e-5 * np.abs(x))).max()
     return float(size) if np.isfinite(size) else np.inf
 
 
 def _newton(field: VectorField, x: Array) -> tuple[Array, float]:
     """Damped steps while they help. Returns x, and how far it moves in a unit of time, scaled.
 
-    A step must shorten the next Newton step, a test that no change of units affects.
+    A step must shorten the next Newton step, a test that no change of units affects. Steps grow
+    only gradually, since a leap may land by another of many fixed points, as of a pendulum.
     """
     f = try_values(field, x[None])[0]
     if not f.any():
         return x, 0.0
     if not np.isfinite(f).all() or (pencil := _pencil(field, x)) is None:
         return x, np.inf
-    rate, length = pencil.rate(), np.inf
+    rate, reach = pencil.rate(), 0.5
     for _ in range(_NEWTON_STEPS):
         # The slight shift lets it converge to one of a line of fixed points.
         solve = pencil.solver(1e-11 * rate)
@@ -113,23 +163,22 @@ def _newton(field: VectorField, x: Array) -> tuple[Array, float]:
         length = _size(step, x, field)
         if not 1e-16 < length < np.inf:
             break
-        for part in 0.5 ** np.arange(30 if length > 1e-3 else 1):
+        for part in min(1, reach / length) * 0.5 ** np.arange(12 if length > 1e-3 else 1):
             trial = try_values(field, (x + part * step)[None])[0]
             if _size(solve(trial), x, field) < (1 - part / 4) * length:
                 break
         else:
             break
-        x, f = x + part * step, trial
+        x, f, reach = x + part * step, trial, max(3 * part * length, 0.5)
         if (pencil := _pencil(field, x)) is None:
             return x, np.inf
-    if length > 1e-3:
-        # Rounding moves a step along a line of fixed points, but the step's own length is no test
-        # of that: only a rate of change at the level of rounding is.
-        return x, 1e4 * _size(pencil.solver(1.618 * rate)(f), x, field) + (length > 1e-1)
-    rounded = np.where(np.abs(x) < 1e-14 * field.scales, 0.0, x)
-    if not try_values(field, rounded[None]).any():
-        return rounded, 0.0
-    return x, _size(pencil.solver(1.618 * rate)(f), x, field)
+    if length > 0.1:  # however slowly the state moves here, it has far to go
+        return x, 1 + _size(pencil.solver(1.618 * rate)(f), x, field)
+    solve = pencil.solver(1.618 * rate)
+    misfit, rounded = _size(solve(f), x, field), np.where(np.abs(x) < 1e-13 * field.scales, 0.0, x)
+    if _size(solve(try_values(field, rounded[None])[0]), x, field) <= max(misfit, 1e-15):
+        return rounded, misfit
+    return x, misfit
 
 
 def _follow_flow(field: VectorField, x: Array, growth: float) -> Array:
@@ -152,12 +201,3 @@ def _follow_flow(field: VectorField, x: Array, growth: float) -> Array:
         else:
             shift *= 3
     return x
-
-
-def _growth(field: VectorField, x: Array) -> float:
-    """The fastest rate of growth at a fixed point; 0 if nothing clearly grows."""
-    if (pencil := _pencil(field, x)) is None:
-        return 0.0
-    rate = pencil.rate()
-    values = eigenvalues(pencil, rate)
-    return float(values.real[values.real > 1e-6 * np.maximum(np.abs(values), rate)].max(initial=0))

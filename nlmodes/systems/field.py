@@ -100,7 +100,9 @@ def jacobian_at(handle: Handle, x: Array, u: Array, out: Array) -> int:
     work = np.empty((4, n))
     moved, steps, above, below = work[0], work[1], work[2], work[3]
     for j in range(n):
-        steps[j] = _RELATIVE_STEP * max(scales[j], abs(x[j]))
+        # An offset adds to the rounding error, but not to the distance over which f bends.
+        offset = abs(x[j]) / scales[j]
+        steps[j] = _RELATIVE_STEP * scales[j] * (np.cbrt(offset) if offset > 1 else 1.0)
     for colour in range(colours.max() + 1):
         for side in range(2):
             for j in range(n):

@@ -8,7 +8,6 @@ import numba
 import numpy as np
 from scipy import sparse
 
-from nlmodes.systems.field import VectorField
 from nlmodes.systems.modes import linear_modes
 from nlmodes.systems.native import OK, c_function, pointer
 from nlmodes.systems.system import System
@@ -27,10 +26,8 @@ def linearized(system: System) -> System:
     )
     data = np.array([len(rest), *(array.ctypes.data for array in arrays)], np.int64)
     rhs, jacobian = _compiled()
-    pattern = field.indptr, field.indices, field.colours
-    linear_field = VectorField(
-        *(field.n_states, field.n_inputs, rhs.address, jacobian.address, data),
-        *(*pattern, field.scales, field.mass, arrays),
+    linear_field = replace(
+        field, rhs=rhs.address, jacobian=jacobian.address, data=data, owners=arrays, raised=[]
     )
     linear = System._from_field(
         linear_field,
@@ -45,7 +42,7 @@ def linearized(system: System) -> System:
     )
     linear.is_linear, linear._modes = True, modes
     # A linear model has no size of its own, and this way both are measured alike.
-    linear._equilibrium = replace(system._equilibrium)
+    linear._equilibrium = system._equilibrium
     return linear
 
 

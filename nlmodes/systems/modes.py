@@ -1,5 +1,6 @@
 """The fixed point of a system and its linear modes."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -7,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nlmodes.arrays import Array
-from nlmodes.errors import NlmodesError
+from nlmodes.errors import NlmodesError, NlmodesWarning
 from nlmodes.systems import spectrum
+from nlmodes.systems.equilibrium import Spectrum
 from nlmodes.systems.pencil import Pencil, oscillatory
 
 if TYPE_CHECKING:
@@ -78,20 +80,14 @@ class LinearModes:
 def linear_modes(system: "System") -> LinearModes:
     """The fixed point of `system`, stable or not, and the eigenvalues of its Jacobian there."""
     if system._modes is None:
-        point, field = system._equilibrium, system.field
-        if not point.found:
-            field.values(system.guess[None])  # an exception from f says more than we can
-            raise _not_found(system)
-        entries = field.jacobians(point.x[None])[0]
-        if not np.isfinite(entries).all():
-            raise NlmodesError(
-                "The Jacobian holds NaN or an infinity at the fixed point "
-                f"{describe_state(system.state_names, point.x)}, so it has no linear modes. "
-                "Smooth any root, logarithm or division whose argument is zero there."
-            )
-        pencil = Pencil.of(field, entries)
-        rate = pencil.rate()
-        values = by_decay(spectrum.eigenvalues(pencil, rate))
+        point = system._equilibrium
+        if point.spectrum is None:
+            raise _no_linear_model(system)
+        pencil, rate, values = (
+            point.spectrum.pencil,
+            point.spectrum.rate,
+            by_decay(point.spectrum.values),
+        )
         both = np.array([z for v in values for z in ((v, v.conjugate()) if v.imag else (v,))])
         both.flags.writeable = False
         system._modes = LinearModes(
@@ -104,6 +100,13 @@ def linear_modes(system: "System") -> LinearModes:
             pencil,
             rate,
         )
+        if point.left_guess:
+            warnings.warn(
+                "The origin is an unstable fixed point, so the stable one at "
+                f"{describe_state(system.state_names, point.x)} is used. Give a guess to choose.",
+                NlmodesWarning,
+                stacklevel=2,
+            )
     return system._modes
 
 
@@ -195,15 +198,30 @@ def describe_state(names: tuple[str, ...], x: Array) -> str:
     return text + (f", ... ({len(x)} states)" if len(x) > 12 else "")
 
 
-def _not_found(system: "System") -> NlmodesError:
-    point, names = system._equilibrium, system.state_names
+def _no_linear_model(system: "System") -> NlmodesError:
+    point, field, names = system._equilibrium, system.field, system.state_names
+    place = describe_state(names, point.x)
+    # An exception from the user's own code says more than we can.
+    (field.jacobians if point.found else field.values)(point.x[None])
+    if point.found:
+        return NlmodesError(
+            f"The Jacobian holds NaN or an infinity at the fixed point ({place}), so it has no "
+            "linear modes. Smooth any root, logarithm or division whose argument is zero there."
+        )
     if not np.isfinite(point.residual):
         return NlmodesError(
-            f"No fixed point was found: the model gives NaN or an infinity at the guess "
-            f"({describe_state(names, system.guess)}). Give a guess at which it is defined."
+            f"No fixed point was found: the model gives NaN or an infinity at the guess ({place}). "
+            "Give a guess at which it is defined."
+        )
+    remedy = "Give a better guess, and check that the model can rest with all inputs at zero."
+    with np.errstate(all="ignore"):
+        nearby = Spectrum.at(field, point.x + 0.1 * point.scales * np.cos(np.arange(len(names))))
+    if nearby is not None and np.abs(nearby.values).min() < 1e-8 * nearby.rate:
+        remedy = (
+            "The Jacobian has a zero eigenvalue there and nearby, so the state drifts for ever. "
+            "For a grid in absolute angles, use angle differences as states."
         )
     return NlmodesError(
-        f"No fixed point was found. The search came nearest at {describe_state(names, point.x)}, "
-        f"where the residual, the largest |dx/dt|, is {point.residual:.3g}. Give a better guess, "
-        "and check that the model can rest with all inputs at zero."
+        f"No fixed point was found. The search came nearest at {place}, where the residual, the "
+        f"largest |dx/dt|, is {point.residual:.3g}. {remedy}"
     )

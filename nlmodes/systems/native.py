@@ -27,7 +27,7 @@ SIGNATURE = types.int32(_DOUBLES, _DOUBLES, types.voidptr, _DOUBLES)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordering sums lets loops vectorise. NaN and infinity keep their meaning, since we test for them.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
 
 
 def kernel(function: Function) -> Function:

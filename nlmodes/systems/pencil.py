@@ -1,8 +1,7 @@
 """The linear algebra of E x' = J x: shifted solves, and the eigenvalues of small problems."""
 
-import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -70,9 +69,9 @@ class Pencil:
         return np.linalg.eigvals(np.linalg.solve(self.mass * scaling, self.jacobian * scaling)) + 0j
 
     def rate(self) -> float:
-        """The unit of rate: |eigenvalue| of the slowest oscillation, or else of the slowest mode."""
+        """The unit of rate: |eigenvalue| of the slowest oscillation, or else the slowest mode."""
         if not self.dense:
-            return self._rate_by_inverse_iteration()
+            return self._sparse_rate()
         eigenvalues = self.rough_eigenvalues()
         sizes = np.abs(eigenvalues)
         # The lower bounds leave out what rounding makes of a double and a simple zero.
@@ -82,20 +81,24 @@ class Pencil:
                 return float(chosen.min())
         return 1.0
 
-    def _rate_by_inverse_iteration(self) -> float:
-        # Each pass is started from J times a vector, which has no part in a null space.
-        fastest = np.abs(self.jacobian.diagonal()) / np.maximum(abs(self.mass.diagonal()), 1e-300)
-        for shift in 0.0, 1e-9 * (fastest.max() or 1.0):
-            solve, growth = self.solver(shift), []
-            vector = self.scales * np.random.default_rng(0).normal(size=len(self.scales))
+    def _sparse_rate(self) -> float:
+        def slowest(noise: float) -> float:
+            rng, jacobian = np.random.default_rng(0), self.jacobian.copy()
+            vector, growth = self.scales * rng.normal(size=len(self.scales)), []
+            jacobian.data *= 1 + noise * rng.uniform(-1, 1, jacobian.nnz)
+            solve = replace(self, jacobian=jacobian).solver(0.0)
             for _ in range(16):
                 vector = solve(self.mass @ vector)
                 growth.append(np.abs(vector / self.scales).max())
                 vector /= growth[-1]
-            rate = np.exp(-np.mean(np.log(growth[4:])))
-            if np.isfinite(rate) and rate > 0:
-                return float(rate)
-        return 1.0
+            return float(np.exp(-np.mean(np.log(growth[4:]))))
+
+        rate = slowest(0.0)
+        if not abs(slowest(1e-15) - rate) < 0.1 * rate:
+            # It is a zero and its rounding error. Larger errors lift it to the slow modes' range.
+            rate = slowest(1e-2)
+        fallback = np.abs(self.jacobian.diagonal()) / np.maximum(abs(self.mass.diagonal()), 1e-300)
+        return rate if 0 < rate < np.inf else float(np.mean(fallback)) or 1.0
 
 
 def oscillatory(eigenvalues: Any) -> Any:
@@ -104,9 +107,8 @@ def oscillatory(eigenvalues: Any) -> Any:
 
 
 def _dense_solver(matrix: Array) -> Solver:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", linalg.LinAlgWarning)
-        factors = linalg.lu_factor(matrix, check_finite=False)
+    # LAPACK directly, since `lu_factor` warns of a singular matrix.
+    factors = linalg.get_lapack_funcs("getrf", (matrix,))(matrix)[:2]
     return lambda right, transpose: linalg.lu_solve(factors, right, transpose, check_finite=False)
 
 

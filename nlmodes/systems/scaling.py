@@ -30,11 +30,16 @@ def find_scales(field: VectorField, x: Array) -> Array:
     """Scales for motion about x. Whatever `field.scales` holds is not used."""
     with np.errstate(all="ignore"):
         field = replace(field, scales=np.ones(field.n_states))
-        if field.jacobian:
-            return _scales(field, x, try_jacobians(field, x[None])[0])
-        # Differences need scales themselves, so the first Jacobian tries steps of every size.
-        field = replace(field, scales=_scales(field, x, _unscaled_differences(field, x)))
-        return _scales(field, x, try_jacobians(field, x[None])[0])
+        if not field.jacobian:
+            # Differences need scales themselves, so the first Jacobian tries steps of every size.
+            field = replace(field, scales=_scales(field, x, _unscaled_differences(field, x)))
+        entries = try_jacobians(field, x[None])[0]
+        # An entry that is only an error of rounding or differencing, as in sin(pi), links nothing.
+        nudged = x * (1 + 1e-13 * np.cos(np.arange(len(x))))
+        again = try_jacobians(replace(field, scales=1.7 * field.scales), nudged[None])[0]
+        return _scales(
+            field, x, np.where(np.abs(again - entries) > 0.1 * np.abs(entries), 0.0, entries)
+        )
 
 
 def input_jacobian(field: VectorField, x: Array) -> Array:

@@ -69,7 +69,7 @@ class Structure:
         return int(self.M.shape[0])
 
     def field(self, force: Force | None = None, guess: Array | None = None) -> VectorField:
-        """The model with this force. One without a tangent is differenced at the scales of `guess`."""
+        """The model with this force. One with no tangent is differenced at the guess's scales."""
         m, linear = self.size, sparse.hstack([self.K, self.C], format="csr")
         linear.sum_duplicates()
         if force is not None and not force.tangent:
@@ -93,7 +93,7 @@ class Structure:
         sizes = m, self.B.shape[1], len(places), len(force.indices)
         addresses = force.function, force.tangent, force.data.ctypes.data
         data = np.array([*sizes, *addresses, *(array.ctypes.data for array in arrays)], np.int64)
-        unit = (self.M != sparse.eye_array(m)).nnz == 0
+        unit = (self.M - sparse.eye_array(m)).count_nonzero() == 0
         return VectorField(
             *(2 * m, self.B.shape[1], _native(_rhs).address, _native(_jacobian).address, data),
             *pattern_of(pattern),
@@ -227,7 +227,7 @@ def _differences(x: Any, u: Any, data: Any, out: Any) -> int:
     indices = numba.carray(pointer(table[5]), count, np.int64)
     colours = numba.carray(pointer(table[6]), n, np.int64)
     scales = numba.carray(pointer(table[7]), n, np.float64)
-    handle = (table[2], np.int64(0), table[3], indptr, indices, colours, scales)
+    handle: Any = (table[2], np.int64(0), table[3], indptr, indices, colours, scales)
     return jacobian_at(handle, numba.carray(x, n), numba.carray(u, 0), numba.carray(out, count))
 
 

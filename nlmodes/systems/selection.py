@@ -98,17 +98,20 @@ def _require_stable(system: "System", modes: LinearModes) -> None:
     double = (np.abs(modes.eigenvalues) < 1e-6 * modes._rate).sum() > 1
     zero = abs(smallest) < (1e-6 if double else 1e-10) * modes._rate
     if not zero and not smallest.imag:
-        zero = abs(smallest) <= _uncertainty(system, modes, smallest)
+        polished = modes_at(modes, smallest)[0][0].eigenvalue
+        zero = abs(polished) <= _uncertainty(system, modes, smallest)
     if zero:
+        values = np.where(np.abs(values) < max(10 * abs(smallest), 1e-6 * modes._rate), 0, values)
         raise NlmodesError(
-            f"{place} has a zero eigenvalue (the eigenvalues are {_listed(values)}), so it is one "
-            "of a line of fixed points. For a grid in absolute angles, use angle differences as "
-            "states; for a structure, fix its rigid-body motion; otherwise use the conserved "
-            "quantity to remove a state."
+            f"{place} has a zero eigenvalue (of {_listed(values)}), so small disturbances do not "
+            "all decay. For a grid in absolute angles, use angle differences as states; for a "
+            "structure, fix its rigid-body motion or add a linear spring; and if a quantity is "
+            "conserved, use it to remove a state."
         )
     if (values.real < -1e-3 * np.abs(values)).all():
         return
-    weakest = values[(values.real / np.abs(values)).argmax()]
+    ratios = values.real / np.abs(values)
+    weakest = min(values[ratios > ratios.max() - 1e-11], key=abs)
     growth = modes_at(modes, weakest)[0][0].eigenvalue.real
     noise = 1e-10 * abs(weakest) + _uncertainty(system, modes, weakest)
     if growth > noise:
@@ -118,8 +121,8 @@ def _require_stable(system: "System", modes: LinearModes) -> None:
         )
     if growth >= -noise:
         raise NlmodesError(
-            f"{place} is undamped: the eigenvalues {describe(1j * weakest.imag)} have no real part. "
-            "The method needs every mode to decay, so add a little linear damping."
+            f"{place} is undamped: the eigenvalues {describe(1j * weakest.imag)} have no real "
+            "part. The method needs every mode to decay, so add a little linear damping."
         )
 
 
@@ -136,9 +139,9 @@ def _uncertainty(system: "System", modes: LinearModes, value: complex) -> float:
     error = 1e-15 * np.linalg.norm(parts)
     if not field.jacobian:
         x = modes.fixed_point[None]
-        wider = replace(field, scales=2.3 * np.maximum(field.scales, np.abs(x[0])))
+        wider = replace(field, scales=3 * field.scales)
         change = field.matrix(wider.jacobians(x)[0] - field.jacobians(x)[0])
-        error += 3 * abs((mode.left @ (change @ mode.right)).real)
+        error += 2 * abs((mode.left @ (change @ mode.right)).real)
     return float(error)
 
 

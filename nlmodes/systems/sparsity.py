@@ -71,10 +71,11 @@ def check_derivatives(field: VectorField, guess: Array, rows: int, complaint: st
             ]
         column = int(columns[0])
         slope = _excess(field, jacobian, x, direction * (np.arange(n) == column))[1][row]
+        place = np.array2string(x, precision=4, threshold=8)
         raise NlmodesError(
             complaint.format(
                 f"entry ({row}, {column}) is {jacobian[row, column]:.6g}, but differences give "
-                f"{slope / direction[column]:.6g}, at the state {np.array2string(x, precision=4, threshold=8)}"
+                f"{slope / direction[column]:.6g}, at the state {place}"
             )
         )
 

@@ -149,7 +149,7 @@ class System:
         outputs: Mapping[str, str] | None = None,
         name: str | None = None,
     ) -> "System":
-        """From the text of each state's derivative. The Jacobian is exact; the text is never run."""
+        """From the text of each state's derivative. The Jacobian is exact; no text is ever run."""
         from nlmodes.systems.text import equations_system
 
         return equations_system(
@@ -207,7 +207,7 @@ class System:
 
     @cached_property
     def field(self) -> VectorField:
-        """The model as solvers see it, scaled at the fixed point, or at the guess if none exists."""
+        """The model as solvers see it, scaled at the fixed point, or failing that the guess."""
         return replace(self._unscaled, scales=self._equilibrium.scales)
 
     @cached_property
