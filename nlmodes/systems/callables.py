@@ -185,8 +185,10 @@ class Callables:
                 for each in (field, faster)
             )
             # Integers, for one, differ in numba. And threads could not share a work array.
-            same = np.allclose(found, expected, 1e-7, 1e-9 * np.abs(expected).max())
-            if (np.isfinite(expected).all() and not same) or record.tobytes() != before:
+            differs = np.isfinite(expected).all() and not np.allclose(
+                found, expected, 1e-7, 1e-9 * np.abs(expected).max()
+            )
+            if differs or record.tobytes() != before:
                 return field
         return faster
 
