@@ -8,6 +8,7 @@ from nlmodes.reduced.model import ReducedModel
 from nlmodes.reduced.reduction import reduce
 from nlmodes.response import ResponseCurve, forced_response
 from nlmodes.simulation import Run, simulate_batch
+from nlmodes.storage import load
 from nlmodes.systems.modes import linear_modes
 from nlmodes.systems.system import System
 from nlmodes.systems.text import load_model
@@ -23,6 +24,7 @@ __all__ = [
     "continue_mode",
     "forced_response",
     "linear_modes",
+    "load",
     "load_model",
     "models",
     "reduce",

@@ -1,5 +1,6 @@
 """`ReducedModel`: a family as a small ODE, with the same `simulate` as a full model."""
 
+import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -139,6 +140,12 @@ class ReducedModel:
             stop_reason=reason,
             error_estimate=error,
         )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write an .npz file for `nlmodes.load`. A failure leaves any old file whole."""
+        from nlmodes.storage import save
+
+        save(self, path)
 
     @cached_property
     def field(self) -> VectorField:
