@@ -30,6 +30,8 @@ class ResponseCurve:
     kind: Array  #: "fold", "period doubling", "torus", "branch point", "peak" or ""
     segment: Array  #: 0, 1, ...: points of one segment are joined, and segments are not
     residual: Array  #: the relative residual of each orbit in the model's own equations
+    #: (points, n_states): the full state at t = 0, from which `simulate` stays on that orbit.
+    initial_state: Array
     completed: bool  #: False when a part of the curve was cut short inside the range
     stop_reason: str
     #: Reduced models: the largest error of the curve relative to its peak, without a full solution.

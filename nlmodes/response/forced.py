@@ -90,7 +90,7 @@ def forced_response(
             estimate = error_estimate(subject, segments, survey.high - survey.low)
     pieces = [piece for segment in segments for piece in _defined(segment, survey)]
     curve = ResponseCurve(
-        **_columns(pieces, survey),
+        **_columns(pieces, survey, subject),
         completed=not (survey.cuts or survey.interrupted),
         stop_reason=_stop_reason(survey, subject, len(pieces)),
         error_estimate=estimate,
@@ -176,7 +176,7 @@ def _frequencies(positions: Sequence[float], survey: Survey) -> Array:
     return np.where(logs <= survey.low, low, np.where(logs >= survey.high, high, np.exp(logs)))
 
 
-def _columns(pieces: list[list[Point]], survey: Survey) -> dict[str, Any]:
+def _columns(pieces: list[list[Point]], survey: Survey, subject: Subject) -> dict[str, Any]:
     points = [point for piece in pieces for point in piece]
     if not points:
         raise NlmodesError("The output is not finite on any orbit of the curve. Choose another.")
@@ -190,6 +190,7 @@ def _columns(pieces: list[list[Point]], survey: Survey) -> dict[str, Any]:
         "kind": np.array([point.kind for point in points]),
         "segment": np.repeat(np.arange(len(pieces)), [len(piece) for piece in pieces]),
         "residual": np.array([point.orbit.residual for point in points]),
+        "initial_state": subject.initial_states([point.orbit for point in points]),
     }
 
 

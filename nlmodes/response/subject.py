@@ -88,6 +88,11 @@ class Subject:
         """The amplitude and the peak-to-peak of the output, (m, 2). NaN outside a family."""
         return swings(self.signals(stacked(orbits)))
 
+    def initial_states(self, orbits: Sequence[Orbit]) -> Array:
+        """The full state of each orbit at t = 0."""
+        states = self.rest + stacked(orbits).real.sum(axis=1)
+        return self.model.reconstruct(states) if self.reduced else states
+
     def full_coefficients(self, coefficients: Array, harmonics: int) -> Array:
         """The orbit of the full system, less its rest, for which a reduced orbit stands."""
         grid = fourier.grid(harmonics)
