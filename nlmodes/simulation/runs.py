@@ -21,6 +21,8 @@ from nlmodes.systems.outputs import Output
 from nlmodes.tables import write_csv
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from nlmodes.systems.system import System
 
 
@@ -111,6 +113,12 @@ class Run:
                 unique = f"{name}_{count}"
             columns[unique] = values
         write_csv(path, columns)
+
+    def plot(self, *, outputs: Any = None) -> "Figure":
+        """Draw states or outputs, and the input, against time; see `plots.plot_runs`."""
+        from nlmodes.plots import plot_runs
+
+        return plot_runs(self, outputs=outputs)
 
 
 def simulate_system(
