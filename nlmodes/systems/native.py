@@ -9,12 +9,15 @@ one of the status codes below.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
+
+from nlmodes.systems.kernel_cache import KernelCache
 
 OK = 0
 RAISED = 1  #: a Python callable raised; `VectorField.reraise` has the exception
@@ -32,17 +35,17 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "re
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, without the GIL, and cache it on disk where possible."""
-    try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
-    except RuntimeError:  # numba found no writable cache folder
-        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    with suppress(RuntimeError):  # numba found no writable cache folder
+        dispatcher._cache = KernelCache(function)
+    return cast(Function, dispatcher)
 
 
 def c_function(function: Callable[..., int]) -> Any:
     """Compile `function` to `SIGNATURE` now, cached like a kernel. The result has `.address`."""
     try:
         return numba.cfunc(SIGNATURE, cache=True, **_OPTIONS)(function)
-    except RuntimeError:
+    except Exception:  # the cache is missing, full or damaged; any other error comes again
         return numba.cfunc(SIGNATURE, **_OPTIONS)(function)
 
 
