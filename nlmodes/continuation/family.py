@@ -197,7 +197,8 @@ class Family(Orbits):
                 mode.right
             ):
                 return name
-        return system.state_names[mode.anchor]
+        sizes = np.abs(mode.right) / system.field.scales
+        return system.state_names[int((sizes > 0.5 * sizes.max()).argmax())]
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the backbone, with the amplitude of each output and (up to 50) of each state."""

@@ -12,7 +12,7 @@ from nlmodes.continuation.atlas import Atlas
 from nlmodes.continuation.crossings import run_across
 from nlmodes.continuation.family import Family
 from nlmodes.continuation.line import REACHED, Event, Line
-from nlmodes.continuation.period import FIXED_DETUNING, LEAST_DETUNING, PeriodLaw
+from nlmodes.continuation.period import FIXED_DETUNING, PeriodLaw, laws_to_try
 from nlmodes.continuation.stepper import INTERRUPTED, Ending, Progress
 from nlmodes.errors import NlmodesError, NlmodesWarning
 from nlmodes.periodic import fourier
@@ -47,23 +47,26 @@ def continue_mode(
     period: "adaptive" moves the forcing frequency with the mode; "fixed" holds it.
     until: names of states or outputs, each with a half peak-to-peak swing at which to stop.
     detuning: the signed relative offset of the forcing from the natural frequency at q = 0.
-        Default: 5% (10% for a fixed period), on the side away from which the backbone bends.
+        Default: chosen from the way in which the backbone bends, and 5% to 15% in size.
     tolerance: the relative error of orbits, eigenfunctions and exponents, in theta and in q.
     progress: show a progress bar. Default: on long work in a terminal or a notebook.
     """
     _check(system, q_max, period, detuning, tolerance)
-    mode, rest = select_mode(system, frequency), linear_modes(system).fixed_point
-    problem = FloquetProblem(system.field, rest, mode, primary=True, anchored=period == "fixed")
+    mode, modes = select_mode(system, frequency), linear_modes(system)
+    rest, adaptive = modes.fixed_point, period == "adaptive"
+    problem = FloquetProblem(system.field, rest, mode, primary=True, anchored=not adaptive)
     goals = _goals(system, until)
     size, linear = _first_step(problem)
     end = q_max or (size if linear and not goals else size * _LONGEST)
     size = min(size, end)
-    adaptive = period == "adaptive"
-    offset = abs(detuning) if detuning else LEAST_DETUNING if adaptive else FIXED_DETUNING
-    side = int(np.sign(detuning)) if detuning else 1 if linear else _side(problem, size, end)
+    if detuning:
+        side, first = int(np.sign(detuning)), abs(detuning)
+        laws = [PeriodLaw(mode.eigenvalue, side, first, adaptive, max(first, PeriodLaw.final))]
+    else:
+        shift = 0j if linear else _first_shift(problem, size, end)
+        laws = laws_to_try(mode.eigenvalue, modes.eigenvalues, shift, adaptive)
 
-    def grow(side: int) -> tuple[Line, Ending]:
-        law = PeriodLaw(mode.eigenvalue, side, offset, adaptive)
+    def grow(law: PeriodLaw) -> tuple[Line, Ending]:
         ends = events.natural_ends(problem, law, open_ended=not (q_max or goals)) | goals
         start = panels.at_rest(problem, law.start, _FIRST_HARMONICS)
         accuracy = max(tolerance, 30 * problem.rounding())
@@ -71,17 +74,17 @@ def continue_mode(
         with Progress("Continuing in q", q_max, progress) as bar:
             return line, _guarded(line, size, bar)
 
-    line, ending = grow(side)
+    line, ending = grow(laws[0])
     wanted = {REACHED, *goals}
-    if (
-        (q_max or goals)
-        and not detuning
-        and ending.reason not in {*wanted, INTERRUPTED, NOT_FINITE}
-    ):
-        # A backbone that bends back needs the other side. Only a set goal is worth a second run.
-        other = grow(-side)
+    # A backbone that bends back needs the other side. Only a set goal is worth another run.
+    for law in laws[1:] if q_max or goals else ():
+        if ending.reason in {*wanted, INTERRUPTED, NOT_FINITE}:
+            break
+        other = grow(law)
         if other[1].reason in wanted or other[0].reach > 1.2 * line.reach:
             line, ending = other
+        elif other[1].reason == INTERRUPTED:
+            ending = other[1]
     reason = ending.reason
     if reason == REACHED and not q_max:
         reason = _LINEAR if linear else _ENDLESS
@@ -183,8 +186,8 @@ def _first_step(problem: FloquetProblem) -> tuple[float, bool]:
     return previous, True
 
 
-def _side(problem: FloquetProblem, size: float, end: float) -> int:
-    """+1 if the mode softens and -1 if it hardens, from a coarse run to a small shift."""
+def _first_shift(problem: FloquetProblem, size: float, end: float) -> complex:
+    """Which way the mode's exponent moves from its linear value, from a short, coarse run."""
     law = PeriodLaw(problem.mode.eigenvalue, 1, FIXED_DETUNING, adaptive=False)
     moved = {"moved": lambda panel: 0.01 - np.abs(law.shift(panel.pairs.kappa, panel.omega))}
     start = panels.at_rest(problem, law.start, 4)
@@ -192,4 +195,4 @@ def _side(problem: FloquetProblem, size: float, end: float) -> int:
     with suppress(Exception):  # the continuation will report it, if it comes this far
         if line.run(size).reason == INTERRUPTED:
             raise KeyboardInterrupt
-    return -1 if law.shift(line.last.pairs.kappa, line.last.omega)[-1].imag > 0 else 1
+    return complex(law.shift(line.last.pairs.kappa, line.last.omega)[-1])

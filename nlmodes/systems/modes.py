@@ -26,7 +26,7 @@ class Mode:
     eigenvalue: complex  #: with Im >= 0
     right: Array  #: v
     left: Array  #: w
-    anchor: int  #: the component that is largest in units of the scales; v[anchor] is negative
+    anchor: int  #: the first state that the mode moves appreciably; v[anchor] is negative
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -168,7 +168,7 @@ def _coincide(modes: LinearModes, values: Array, value: complex) -> Array:
 
 def _mode(value: complex, right: Array, left: Array, scales: Array) -> Mode:
     sizes = np.abs(right) / scales
-    anchor = int((sizes > 0.99 * sizes.max()).argmax())
+    anchor = int((sizes > 0.1 * sizes.max()).argmax())
     factor = -abs(right[anchor]) / (right[anchor] * np.linalg.norm(right))
     right, left = right * factor + 0j, left / factor + 0j
     right[anchor] = right[anchor].real
