@@ -135,7 +135,7 @@ class FloquetProblem:
         self.field, self.rest, self.mode, self.primary = field, rest, mode, primary
         self.mass = compressed_mass(field)
         self.weights = 1 / field.scales, row_sizes(field)
-        self.preconditioner = Preconditioner(field)
+        self.preconditioner = Preconditioner(field, rest)
         right, left = (np.array([side], complex) for side in (mode.right, mode.left))
         if primary:
             right, left = np.vstack([right, right.conj()]), np.vstack([left, left.conj()])

@@ -19,9 +19,11 @@ from nlmodes.systems.native import kernel
 Compressed: TypeAlias = tuple[Array, Array, Array]
 #: (synthesis, analysis, J with a row of entries for each phase, E, shifts, a, b)
 Operator: TypeAlias = tuple[Array, Array, Compressed, Compressed, Array, Array, Array]
-#: (dense inverse of each harmonic's block, or else L, U, row order, column order; then the row
-#: and column scales of the matrix that was factored)
-Factors: TypeAlias = tuple[Array, Compressed, Compressed, Array, Array, Array, Array]
+#: (L, U, row order, column order, row scales, column scales) of a matrix of equal blocks
+SparseLU: TypeAlias = tuple[Compressed, Compressed, Array, Array, Array, Array]
+#: (the inverse of each harmonic's block, or else their SparseLU; then what `precondition` needs
+#: for a first solve at each phase: its SparseLU and (shift_k - sigma), which may be empty)
+Factors: TypeAlias = tuple[Array, SparseLU, SparseLU, Array]
 #: (column, row, corner, weight of the extra unknown in norms)
 Border: TypeAlias = tuple[Array, Array, complex, float]
 
@@ -128,17 +130,12 @@ def _substitute(factor: Compressed, y: Array, upper: bool, transpose: bool) -> N
 
 
 @kernel
-def precondition(factors: Factors, r: Array, transpose: bool) -> Array:
-    inverses, lower, upper, row_order, column_order, before, after = factors
-    out = np.empty_like(r)
-    count, n = r.shape
-    if len(inverses):
-        for k in range(count):
-            np.dot(inverses[k].T, r[k], out[k]) if transpose else np.dot(inverses[k], r[k], out[k])
-        return out
+def _sparse_solve(lu: SparseLU, r: Array, transpose: bool) -> Array:
+    lower, upper, row_order, column_order, before, after = lu
     if transpose:
         row_order, column_order, before, after = column_order, row_order, after, before
-    y = np.empty(r.size, np.complex128)
+    count, n = r.shape
+    y, out = np.empty(r.size, np.complex128), np.empty_like(r)
     for k in range(count):
         for i in range(n):
             y[row_order[k * n + i]] = r[k, i] * before[i]
@@ -147,6 +144,28 @@ def precondition(factors: Factors, r: Array, transpose: bool) -> Array:
     for k in range(count):
         for i in range(n):
             out[k, i] = y[column_order[k * n + i]] * after[i]
+    return out
+
+
+@kernel
+def precondition(operator: Operator, factors: Factors, r: Array, transpose: bool) -> Array:
+    """Roughly the inverse of L, or of its transpose, times r. See `preconditioner`."""
+    inverses, harmonic, pointwise, gaps = factors
+    if len(inverses):
+        out = np.empty_like(r)
+        for k in range(len(r)):
+            np.dot(inverses[k].T, r[k], out[k]) if transpose else np.dot(inverses[k], r[k], out[k])
+        return out
+    if len(gaps) == 0:
+        return _sparse_solve(harmonic, r, transpose)
+    synthesis, analysis = operator[0], operator[1]
+    samples = np.dot(analysis.T, r) if transpose else np.dot(synthesis, r)
+    samples = _sparse_solve(pointwise, samples, transpose)
+    static = np.dot(synthesis.T, samples) if transpose else np.dot(analysis, samples)
+    out = _sparse_solve(harmonic, times_mass(operator[3], static, transpose), transpose)
+    for k in range(len(r)):
+        for i in range(r.shape[1]):
+            out[k, i] = static[k, i] + gaps[k] * out[k, i]
     return out
 
 
@@ -181,7 +200,7 @@ def solve(
     """
     column, row, corner, extra_weight = border
     count, n = r.shape
-    lifted = precondition(factors, column, transpose)
+    lifted = precondition(operator, factors, column, transpose)
     pivot = corner - dot(row, lifted)
     inverse_pivot = pivot.conjugate() * (1 / (pivot.real**2 + pivot.imag**2))
     basis = np.empty((MAX_ITERATIONS + 1, r.size + 1), np.complex128)
@@ -192,7 +211,7 @@ def solve(
     c = np.zeros_like(r)
     used = 0
     while True:
-        y = precondition(factors, r, transpose)
+        y = precondition(operator, factors, r, transpose)
         s = (rho - dot(row, y)) * inverse_pivot
         vector = basis[used]
         for k in range(count):

@@ -1,4 +1,14 @@
-"""Factorisations that approximate the periodic operator of `krylov`, kept while they work."""
+"""Factorisations that approximate the periodic operator of `krylov`, kept while they work.
+
+There are three kinds, tried in this order as GMRES comes to struggle.
+
+MEAN       The mean Jacobian, harmonic by harmonic.
+POINTWISE  For thin structures, whose stiff directions turn with the motion, so that the mean
+           Jacobian locks. With S the inverse of J(theta) - sigma E at each phase, and L = S^-1 - D,
+           the inverse of L is S + L0^-1 D S, where L0 is L at rest: S deals with the stiff
+           directions, and L0 with the slow ones.
+COUPLED    The whole operator, with all harmonics coupled.
+"""
 
 from functools import cached_property
 
@@ -7,7 +17,7 @@ from scipy import sparse
 
 from nlmodes.arrays import Array
 from nlmodes.periodic import fourier
-from nlmodes.periodic.krylov import MAX_ITERATIONS, Compressed, Factors
+from nlmodes.periodic.krylov import MAX_ITERATIONS, Compressed, Factors, SparseLU
 from nlmodes.systems.field import VectorField
 
 _DENSE_STATES = 64
@@ -16,8 +26,14 @@ _COUPLED_ENTRIES = 3e7
 # The shift sits on an eigenvalue in a Floquet problem, so it is moved off by this part of omega.
 _OFFSET = 1e-4 + 3e-5j
 
-_NO_INDICES = np.zeros(0, np.int32)
-_NO_TRIANGLE = (_NO_INDICES, _NO_INDICES, np.zeros(0, complex))
+_STRUGGLE = 16  # iterations
+_LEAST_POINTWISE = 12  # states
+
+MEAN, POINTWISE, COUPLED = range(3)
+
+_NO_INDICES, _NO_VALUES = np.zeros(0, np.int32), np.zeros(0, complex)
+_NO_TRIANGLE = (_NO_INDICES, _NO_INDICES, _NO_VALUES)
+_NO_LU = (_NO_TRIANGLE, _NO_TRIANGLE, _NO_INDICES, _NO_INDICES, np.zeros(0), np.zeros(0))
 
 
 def compressed_mass(field: VectorField) -> Compressed:
@@ -34,11 +50,14 @@ def row_sizes(field: VectorField) -> Array:
 
 
 class Preconditioner:
-    """Starts with the mean Jacobian, harmonic by harmonic, and couples them if GMRES struggles."""
+    """For orbits about the fixed point `rest`. Without that, POINTWISE is never tried."""
 
-    def __init__(self, field: VectorField) -> None:
-        self.field = field
-        self.coupled = False
+    def __init__(self, field: VectorField, rest: Array | None = None) -> None:
+        self.field, self.rest, self.kind = field, rest, MEAN
+        small = rest is None or field.n_states < _LEAST_POINTWISE
+        self._patience = np.inf if small else _STRUGGLE  # for MEAN, in iterations
+        self._to_beat = MAX_ITERATIONS
+        self._at_rest: tuple[Array, SparseLU] | None = None
         self._factors: Factors | None = None
         self._harmonics = 0
         self._fresh_iterations: int | None = None
@@ -57,19 +76,34 @@ class Preconditioner:
             entries = self.field.jacobians(x, u)
             entries[np.isnan(entries)] = 0
             shifts = shift + omega * (1j * grid.k + (_OFFSET if shift else _OFFSET.real))
-            small = self.field.n_states <= _DENSE_STATES and not self.coupled
-            self._factors = (self._dense if small else self._sparse)(entries, shifts)
+            if self.kind == POINTWISE:
+                self._factors = self._pointwise(entries, shifts, omega)
+            elif self.kind == MEAN and self.field.n_states <= _DENSE_STATES:
+                self._factors = self._dense(entries, shifts), _NO_LU, _NO_LU, _NO_VALUES
+            else:
+                matrix = self._blocks(entries.mean(axis=0, keepdims=True), shifts)
+                matrix = matrix + self._coupling(entries) if self.kind == COUPLED else matrix
+                self._factors = np.zeros((0, 0, 0), complex), self._lu(matrix), _NO_LU, _NO_VALUES
         return self._factors
 
     def record(self, iterations: int) -> None:
         """Note what a solve cost. Factors are dropped when that has grown well past its start."""
         if self._fresh_iterations is None:
-            self._fresh_iterations = iterations
-            entries = len(self.field.indices) * (2 * self._harmonics + 1) ** 2
-            if iterations >= MAX_ITERATIONS and not self.coupled and entries < _COUPLED_ENTRIES:
-                self.coupled, self._factors = True, None
+            self._fresh_iterations, kind = iterations, self._next_kind(iterations)
+            if kind != self.kind:
+                self.kind, self._factors = kind, None
         elif iterations >= min(1.5 * self._fresh_iterations + 4, MAX_ITERATIONS):
             self._factors = None
+
+    def _next_kind(self, iterations: int) -> int:
+        if self.kind == MEAN and iterations >= self._patience:
+            self._to_beat, self._patience = iterations, 2 * iterations
+            return POINTWISE
+        if self.kind == POINTWISE:
+            lost, self._to_beat = iterations >= self._to_beat, MAX_ITERATIONS
+            return MEAN if lost else POINTWISE
+        entries = len(self.field.indices) * (2 * self._harmonics + 1) ** 2
+        return COUPLED if iterations >= MAX_ITERATIONS and entries < _COUPLED_ENTRIES else self.kind
 
     @cached_property
     def _layout(self) -> tuple[Array, Array, Array]:
@@ -83,7 +117,7 @@ class Preconditioner:
             scaling * (np.eye(n) if field.mass is None else field.mass.toarray()),
         )
 
-    def _dense(self, entries: Array, shifts: Array) -> Factors:
+    def _dense(self, entries: Array, shifts: Array) -> Array:
         places, scaling, mass = self._layout
         mean = np.bincount(places, entries.sum(axis=0), mass.size).reshape(mass.shape) / len(shifts)
         # Without an imaginary shift, the blocks of negative harmonics are conjugates of the rest.
@@ -92,24 +126,48 @@ class Preconditioner:
         blocks = mean * scaling - shifts[first:, None, None] * mass
         np.multiply(np.linalg.inv(blocks), scaling.T, out=inverses[first:])
         np.conjugate(inverses[: -first - 1 : -1], out=inverses[:first])
-        return inverses, _NO_TRIANGLE, _NO_TRIANGLE, _NO_INDICES, _NO_INDICES, mean[0], mean[0]
+        return inverses
 
-    def _sparse(self, entries: Array, shifts: Array) -> Factors:
+    def _pointwise(self, entries: Array, shifts: Array, omega: float) -> Factors:
+        assert self.rest is not None
+        kept = self._at_rest
+        if (
+            kept is None
+            or len(kept[0]) != len(shifts)
+            or np.abs(kept[0] - shifts).max() > 0.05 * omega
+        ):
+            self._at_rest = None
+            at_rest = self._blocks(self.field.jacobians(self.rest[None]), shifts)
+            kept = self._at_rest = shifts, self._lu(at_rest)
+        static = self._lu(self._blocks(entries, np.full(len(shifts), omega)))
+        return np.zeros((0, 0, 0), complex), kept[1], static, kept[0] - omega
+
+    def _blocks(self, entries: Array, shifts: Array) -> sparse.csr_array:
+        """The blocks J - shift E on a diagonal, with one J for all or one for each."""
+        field, n, count = self.field, self.field.n_states, len(shifts)
+        size, starts = len(field.indices), np.arange(count)[:, None]
+        jacobians = sparse.csr_array(
+            (
+                np.broadcast_to(entries, (count, size)).ravel(),
+                (field.indices + n * starts).ravel(),
+                np.append(0, field.indptr[1:] + size * starts),
+            ),
+            shape=(n * count, n * count),
+        )
+        mass = sparse.eye_array(n) if field.mass is None else field.mass
+        return jacobians - sparse.kron(sparse.diags_array(shifts), mass, format="csr")
+
+    def _lu(self, matrix: sparse.csr_array) -> SparseLU:
         from scipy.sparse.linalg import splu
 
-        field, count = self.field, len(shifts)
-        before, after = 1 / row_sizes(field), field.scales
-        mass = sparse.eye_array(field.n_states) if field.mass is None else field.mass
-        mean = field.matrix(entries.mean(axis=0))
-        matrix = sparse.block_diag([mean - shift * mass for shift in shifts], format="csc")
-        if self.coupled:
-            matrix = matrix + self._coupling(entries)
-        left, right = (sparse.diags_array(np.tile(side, count)) for side in (before, after))
-        lu = splu(sparse.csc_array(left @ matrix @ right))
+        before, after = 1 / row_sizes(self.field), self.field.scales
+        count, scaled = matrix.shape[0] // len(before), sparse.csc_array(matrix)
+        scaled.data *= np.tile(before, count)[scaled.indices]
+        scaled.data *= np.repeat(np.tile(after, count), np.diff(scaled.indptr))
+        lu = splu(scaled)
         lower, upper = _triangle(lu.L, upper=False), _triangle(lu.U, upper=True)
         # The orders are views that would keep SuperLU's own copy of the factors alive.
-        orders = lu.perm_r.copy(), lu.perm_c.copy()
-        return np.zeros((0, 0, 0), complex), lower, upper, *orders, before, after
+        return lower, upper, lu.perm_r.copy(), lu.perm_c.copy(), before, after
 
     def _coupling(self, entries: Array) -> sparse.csc_array:
         """The blocks off the diagonal: block (k, l) is harmonic k - l of the Jacobian."""
@@ -126,4 +184,5 @@ def _triangle(factor: sparse.csc_array, *, upper: bool) -> Compressed:
     factor.sort_indices()
     diagonal = factor.indptr[1:] - 1 if upper else factor.indptr[:-1]
     factor.data[diagonal] = 1 / factor.data[diagonal]
-    return np.asarray(factor.indptr, np.int32), np.asarray(factor.indices, np.int32), factor.data
+    indptr, indices = (np.asarray(part, np.int32) for part in (factor.indptr, factor.indices))
+    return indptr, indices, np.asarray(factor.data, complex)
