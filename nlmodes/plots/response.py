@@ -14,7 +14,7 @@ from nlmodes.periodic import fourier
 from nlmodes.plots import style
 from nlmodes.response import ResponseCurve
 
-SIZE = (7.5, 5.0)
+SIZE, BOX = (7.5, 5.0), (0.11, 0.11, 0.86, 0.85)
 
 _MARKERS = {"peak": "*", "fold": "o", "period doubling": "s", "torus": "D", "branch point": "^"}
 _MEASURES = {"amplitude": "amplitude", "peak_to_peak": "peak-to-peak swing"}
@@ -40,7 +40,7 @@ def plot_response(
     curves = [curves] if isinstance(curves, ResponseCurve) else curves
     curves, names = _checked(curves, labels, measure)
     if ax is None:
-        ax = style.figure_of(None, SIZE).add_axes((0.11, 0.11, 0.86, 0.85))
+        ax = style.figure_of(None, SIZE).add_axes(BOX)
     elif not isinstance(ax, Axes):
         raise NlmodesError(f"ax must be a Matplotlib Axes, not a {type(ax).__name__}.")
     for curve, name in zip(curves, names, strict=True):
