@@ -2,8 +2,11 @@
 
 from nlmodes import models
 from nlmodes.continuation.family import Family
+from nlmodes.continuation.multi.family import MultiFamily
+from nlmodes.continuation.multi.several import continue_modes, estimate_cost
 from nlmodes.continuation.single import continue_mode
 from nlmodes.errors import NlmodesError, NlmodesWarning
+from nlmodes.parallel.executors import workers
 from nlmodes.reduced.model import ReducedModel
 from nlmodes.reduced.reduction import reduce
 from nlmodes.response import ResponseCurve, forced_response
@@ -15,6 +18,7 @@ from nlmodes.systems.text import load_model
 
 __all__ = [
     "Family",
+    "MultiFamily",
     "NlmodesError",
     "NlmodesWarning",
     "ReducedModel",
@@ -22,6 +26,8 @@ __all__ = [
     "Run",
     "System",
     "continue_mode",
+    "continue_modes",
+    "estimate_cost",
     "forced_response",
     "linear_modes",
     "load",
@@ -29,4 +35,5 @@ __all__ = [
     "models",
     "reduce",
     "simulate_batch",
+    "workers",
 ]

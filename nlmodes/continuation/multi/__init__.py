@@ -1,0 +1,1 @@
+"""Families of several modes at once (section 3.7 of the paper)."""

@@ -1,0 +1,119 @@
+"""`MultiFamily`: several nonlinear modes, as forced periodic orbits x(theta, q1, q2, ...)."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nlmodes.arrays import Array
+from nlmodes.continuation.atlas import Coordinate
+from nlmodes.continuation.family import Family, Orbits
+from nlmodes.continuation.multi import frames
+from nlmodes.continuation.multi.secondary import follow
+from nlmodes.continuation.swings import output_range
+from nlmodes.errors import NlmodesError
+from nlmodes.periodic import fourier
+from nlmodes.systems import checks
+from nlmodes.systems.modes import Mode
+from nlmodes.tables import write_csv
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class MultiFamily(Orbits):
+    """k nonlinear modes, on a grid of 2k - 1 amplitudes. Arrays have an entry for each grid point.
+
+    q1 and theta are the size and phase of the first mode. Each further mode adds two amplitudes,
+    the real and imaginary parts of its own. Every eigenfunction has a share of 1 in its linear
+    mode, so that near rest x - rest = 2 Re(q1 exp(i theta) v1 + (q2 + i q3) v2 + ...).
+    """
+
+    @property
+    def frequencies(self) -> Array:
+        """Of the linear modes that it grows from."""
+        return np.array([pair.mode.eigenvalue.imag for pair in self.atlas.modes])
+
+    @property
+    def q(self) -> tuple[Array, ...]:
+        """The nodes of each amplitude. The middle one of each further amplitude is zero."""
+        return tuple(axis.nodes.copy() for axis in self.atlas.orbits.axes)
+
+    @property
+    def ranges(self) -> Array:
+        """The box in which the family is valid: a row (low, high) for each amplitude."""
+        return np.array([axis.breaks[[0, -1]] for axis in self.atlas.orbits.axes])
+
+    @property
+    def omega(self) -> Array:
+        """The frequency at which orbits are forced. It depends on q1 alone: an entry a node."""
+        return self.atlas.omega.copy()
+
+    @property
+    def kappa(self) -> Array:
+        """The Floquet exponents, shape (*grid, k). At rest the first is its eigenvalue - i omega."""
+        return np.stack([pair.kappa for pair in self.atlas.modes], axis=-1)
+
+    @property
+    def residual(self) -> Array:
+        """The relative residual of each orbit: its last Newton correction or its Fourier tail."""
+        return np.max([pair.residual for pair in self.atlas.modes], axis=0)
+
+    @property
+    def damping(self) -> float:
+        """As in `continue_modes`. Unless it is 0, pairs and exponents are smooth stand-ins."""
+        return round(float(self.atlas.modes[0].damping.max() / self.frequencies[0]), 12)
+
+    @cached_property
+    def margin(self) -> Array:
+        """How far each orbit is from a fold of the coordinates: 1 at rest, and 0 on a fold."""
+        return frames.margins(self.system.field, self.atlas)
+
+    @cached_property
+    def defect(self) -> Array:
+        """The share of the free motion x' that points out of the family: 0 if it is invariant."""
+        return frames.defects(self.system.field, self.atlas)
+
+    def contains(self, q: Any) -> Any:
+        """Whether the amplitudes q, or each row of them, lie where the family is valid."""
+        points, (low, high) = checks.real_array(q, "q"), self.ranges.T
+        if points.shape[-1:] != low.shape:
+            raise NlmodesError(
+                f"q has shape {points.shape}; its last axis must be {len(low)} long."
+            )
+        return ((low <= points) & (points <= high)).all(axis=-1)
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write a row for each orbit."""
+        grids = np.meshgrid(*self.q, indexing="ij")
+        columns = {f"q{j}": grid for j, grid in enumerate(grids, start=1)}
+        columns["omega"] = self.omega.repeat(grids[0][0].size)
+        for j, kappa in enumerate(np.moveaxis(self.kappa, -1, 0), start=1):
+            columns |= {f"kappa{j}_real": kappa.real, f"kappa{j}_imag": kappa.imag}
+        columns |= {"margin": self.margin, "defect": self.defect, "residual": self.residual}
+        write_csv(path, {name: a.ravel() for name, a in (columns | self._swings()).items()})
+
+    main_output = Family.main_output
+
+    def amplitude(self, output: Any = None) -> Array:
+        """Half the peak-to-peak swing of a state or output (default: `main_output`)."""
+        chosen = self.system.output(self.main_output if output is None else output)
+        rows = self.atlas.orbits.values
+        orbits = fourier.from_rows(rows.reshape(-1, *rows.shape[-2:]))
+        least, most = output_range(chosen, self.atlas.rest, orbits)
+        return ((most - least) / 2).reshape(rows.shape[:-2])
+
+    def _swings(self) -> dict[str, Array]:
+        return {f"amplitude_{self.main_output}": self.amplitude()}
+
+    def _follow(self, mode: Mode) -> tuple[Coordinate, str]:
+        return follow(self.system.field, self.atlas, mode), ""
+
+    def __repr__(self) -> str:
+        frequencies = ", ".join(f"{frequency:.6g}" for frequency in self.frequencies)
+        grid = " x ".join(str(len(nodes)) for nodes in self.q)
+        sizes = ", ".join(f"{size:.4g}" for size in self.ranges[:, 1])
+        return (
+            f"<MultiFamily of {self.system.name!r} at frequencies {frequencies}: {grid} orbits to "
+            f"q = ({sizes}), damping {self.damping:g}; {self.stop_reason}>"
+        )
