@@ -6,6 +6,7 @@ from nlmodes.continuation.multi.family import MultiFamily
 from nlmodes.continuation.multi.several import continue_modes, estimate_cost
 from nlmodes.continuation.single import continue_mode
 from nlmodes.errors import NlmodesError, NlmodesWarning
+from nlmodes.invariant import make_invariant
 from nlmodes.parallel.executors import workers
 from nlmodes.reduced.model import ReducedModel
 from nlmodes.reduced.reduction import reduce
@@ -32,6 +33,7 @@ __all__ = [
     "linear_modes",
     "load",
     "load_model",
+    "make_invariant",
     "models",
     "reduce",
     "simulate_batch",

@@ -1,0 +1,144 @@
+"""`make_invariant`: correct a family onto the invariant manifold of its mode."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from nlmodes.continuation import roughness
+from nlmodes.continuation.family import Family, Orbits
+from nlmodes.continuation.stepper import INTERRUPTED, Progress
+from nlmodes.errors import NlmodesError, NlmodesWarning
+from nlmodes.invariant import resonance
+from nlmodes.invariant.disk import Sheet
+from nlmodes.invariant.fibres import Fibres, find_fibres, plain_fibres
+from nlmodes.invariant.growth import COVERED, Growth
+from nlmodes.invariant.linear import LinearPart
+from nlmodes.invariant.manifold import Invariance
+from nlmodes.invariant.start import Start
+from nlmodes.invariant.tables import Layout
+from nlmodes.periodic.floquet import NOT_FINITE, FloquetProblem
+from nlmodes.systems import checks
+
+# The manifold differs a little from the family, so it is taken this much further to cover it.
+_MARGIN = 1.02
+_RAISED = "the model raised "
+
+
+def make_invariant(
+    family: Family, *, tolerance: float = 1e-7, progress: bool | None = None
+) -> Family:
+    """Correct a family of one mode onto the invariant manifold, and its adjoint onto the fibres.
+
+    Free motion stays on the result, with theta' and q' that depend on q alone. It covers the range
+    of `family`, or as much as meets the tolerance; `stop_reason` says which, and names resonances.
+    After Ctrl-C, or where the model fails, it holds the range found so far.
+
+    tolerance: the share of x' that may point out of the manifold.
+    progress: show a progress bar. Default: on long work in a terminal or a notebook.
+    """
+    _check(family, tolerance)
+    system, mode = family.system, family.atlas.modes[0].mode
+    part = LinearPart(system, mode)
+    start = Start(family.atlas, part)
+    problem = FloquetProblem(system.field, part.rest, mode, primary=True)
+    rough = roughness.attainable(problem, family.atlas.orbits.coefficients(start.q[-1:]))
+    accuracy = max(float(tolerance), 30 * problem.rounding(), rough)
+    growth = Growth(Invariance(part), start, _MARGIN * start.r[-1], accuracy)
+    with Progress("Solving for the invariant manifold", growth.goal, progress) as bar:
+        reason = _guarded(growth, bar)
+    if growth.found is None:
+        if reason == INTERRUPTED:
+            raise KeyboardInterrupt
+        raise NlmodesError(
+            f"No invariant manifold could be found near the fixed point: {reason}. Give a larger "
+            "tolerance, or use the family as it is."
+        )
+    manifold, transposed = growth.found, LinearPart(system, mode, transpose=True)
+    fibres = None
+    try:
+        if reason != INTERRUPTED:
+            with np.errstate(all="ignore"):
+                fibres = find_fibres(transposed, manifold, min(100 * accuracy, 1e-3))
+    except KeyboardInterrupt:
+        reason = INTERRUPTED
+    corrected = fibres is not None
+    fibres = fibres or Fibres(plain_fibres(transposed, manifold, manifold.mesh), part.rate)
+    end = float(np.interp(growth.reach / _MARGIN, start.r, start.q))
+    atlas = Layout(part, manifold, fibres, end, accuracy).atlas()
+
+    share = end / family.q[-1]
+    failed = reason in (INTERRUPTED, NOT_FINITE) or reason.startswith(_RAISED)
+    # A family with no goal runs to the very edge of its mode, which the manifold need not reach.
+    enough = 0.999 if family.stop_reason.startswith("reached") else 0.5
+    text, remedy = _explanation(part, manifold, reason, share, failed)
+    result = Family(
+        system=system,
+        atlas=atlas,
+        stop_reason=text,
+        completed=not failed and share >= enough,
+        invariant=True,
+    )
+    messages = []
+    if not result.completed:
+        messages.append(f"The invariant family ends early, at q = {end:.6g}: {text}.{remedy}")
+    if not corrected:
+        messages.append(
+            "The stable fibres were not found, so the linear mode's projection is used. Free decay "
+            "is not affected; inputs and states off the manifold are handled less well."
+        )
+    if rough > tolerance:
+        messages.append(
+            f"The model is not smooth, so the manifold is invariant to about {accuracy:.0e} only. "
+            "For more, round off the corner, as in sqrt(v**2 + 1e-4) for abs(v)."
+        )
+    for message in messages:
+        warnings.warn(message, NlmodesWarning, stacklevel=2)
+    return result
+
+
+def _guarded(growth: Growth, bar: Progress) -> str:
+    """An exception from the user's model ends the range, unless there is nothing to lose."""
+    try:
+        return growth.run(bar).reason
+    except Exception as error:
+        if growth.found is None:
+            raise
+        return f"{_RAISED}{type(error).__name__}: {error}"
+
+
+def _explanation(
+    part: LinearPart, manifold: Sheet, reason: str, share: float, failed: bool
+) -> tuple[str, str]:
+    """The stop reason, and what to do about a range that is too short."""
+    treated = resonance.at_rest(part)
+    text, remedy, culprit = reason, "", None
+    if reason == COVERED and share < 0.999:
+        text = "beyond this the linear mode's share of the orbits no longer grows"
+    elif reason != COVERED and not failed:
+        culprit = resonance.at_rim(part, manifold)
+        text = f"beyond {share:.0%} of the family's range of q, {reason}"
+        text += f", at {culprit.description}" if culprit else ""
+        remedy = " A larger tolerance may go further."
+    if treated:
+        named = " and ".join(each.description for each in treated[:3])
+        text += f"; the manifold is not unique, owing to {named}, and the smoothest is taken"
+    other = max((each.frequency for each in [*treated[:1], culprit] if each), default=0.0)
+    if other and not failed:
+        own = part.mode.eigenvalue.imag
+        remedy = f" Keep both modes, with continue_modes(system, [{own:.4g}, {other:.4g}])."
+    return text, remedy
+
+
+def _check(family: Any, tolerance: Any) -> None:
+    if not isinstance(family, Family):
+        if isinstance(family, Orbits):
+            raise NlmodesError(
+                "make_invariant takes a family of one mode, not of several. Correct one mode, and "
+                "add the others with reduce(family, floquet=[...])."
+            )
+        raise NlmodesError(
+            f"Expected a family, not {type(family).__name__}. Make one with continue_mode(system)."
+        )
+    if not 1e-11 <= checks.real_array(tolerance, "tolerance", ()) <= 1e-2:
+        raise NlmodesError(f"tolerance must be from 1e-11 to 0.01, not {tolerance!r}.")

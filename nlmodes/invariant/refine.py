@@ -1,0 +1,81 @@
+"""Solve an equation on a disk to a tolerance, adding rings and harmonics as it needs them."""
+
+from typing import Protocol
+
+import numpy as np
+
+from nlmodes.arrays import Array
+from nlmodes.invariant.disk import Mesh, Sheet
+from nlmodes.invariant.linear import LinearPart
+from nlmodes.periodic.floquet import NO_CONVERGENCE, Diverged
+
+MOST_DEGREE, MOST_HARMONICS = 64, 96
+_MOST_ENTRIES = 1.6e7  # of the Jacobians and the preconditioner together
+_MOST_STEPS = 40
+_CROWDING_DEGREE = 16  # an error that is still largest at the centre by then is a singularity there
+
+TOO_SHARP = "the manifold changes too fast with q to meet the tolerance"
+TOO_RICH = "the manifold needs too many harmonics to meet the tolerance"
+
+
+class Equation(Protocol):
+    part: LinearPart
+    crowds: bool
+
+    def residual(self, sheet: Sheet) -> Array:
+        """The relative, weighted residual at each point of all rings but the first."""
+
+    def improve(self, sheet: Sheet, residual: Array, goal: float) -> Sheet:
+        """One Newton step, which need not bring the residual below `goal`."""
+
+
+def ring_sizes(residual: Array) -> Array:
+    return np.sqrt(np.square(residual).sum(axis=2).mean(axis=1))
+
+
+def refine(equation: Equation, sheet: Sheet, tolerance: float) -> tuple[Sheet, float]:
+    """The solution, and its largest residual between the points of its mesh. Raises `Diverged`."""
+
+    def size(sheet: Sheet) -> float:
+        return float(ring_sizes(equation.residual(sheet)).max())
+
+    previous, stalls, fresh = np.inf, 0, True
+    for _ in range(_MOST_STEPS):
+        mesh, residual = sheet.mesh, equation.residual(sheet)
+        on_mesh = float(ring_sizes(residual).max())
+        around = size(sheet.refined(harmonics=mesh.harmonics + max(3, mesh.harmonics // 3)))
+        finer = sheet.refined(degree=3 * mesh.degree // 2 + 1)
+        profile = ring_sizes(equation.residual(finer))
+        between = float(profile.max())
+        if max(on_mesh, around, between) <= tolerance:
+            return sheet, max(on_mesh, around, between)
+        stalled = not fresh and on_mesh > 0.7 * previous
+        stalls += stalled
+        if stalls > 3 or (stalled and on_mesh > 0.03):
+            raise Diverged(NO_CONVERGENCE if on_mesh > 1e-4 else TOO_SHARP)
+        degree, harmonics, power = mesh.degree, mesh.harmonics, mesh.power
+        if around > max(tolerance, 2 * on_mesh):
+            harmonics = _enough(harmonics, around, tolerance, MOST_HARMONICS, TOO_RICH)
+        if between > max(tolerance, 2 * on_mesh) or (stalled and harmonics == mesh.harmonics):
+            central = finer.mesh.r[1 + profile.argmax()] < 0.15 * mesh.radius
+            if central and power == 1 and degree >= _CROWDING_DEGREE and equation.crowds:
+                power = 2
+            degree = _enough(degree, max(between, on_mesh), tolerance, MOST_DEGREE, TOO_SHARP)
+        fresh = (degree, harmonics) != (mesh.degree, mesh.harmonics)
+        if fresh:
+            each = len(equation.part.field.indices) + len(equation.part.eigenvalues) * degree
+            if degree * (2 * harmonics + 1) * each > _MOST_ENTRIES:
+                raise Diverged(TOO_SHARP if degree > mesh.degree else TOO_RICH)
+            sheet = sheet.on(Mesh(mesh.radius, degree, harmonics, power))
+            residual = equation.residual(sheet)
+        previous, fresh = float(ring_sizes(residual).max()), False
+        sheet = equation.improve(sheet, residual, 0.2 * tolerance)
+    raise Diverged(NO_CONVERGENCE)
+
+
+def _enough(terms: int, error: float, tolerance: float, most: int, failure: str) -> int:
+    """The terms at which a geometric series with this error would meet the tolerance."""
+    wanted = terms * np.log(0.3 * tolerance) / np.log(min(error, 0.5))
+    if terms >= most or (terms >= most // 3 and wanted > 1.5 * most):
+        raise Diverged(failure)
+    return int(min(max(wanted + 1, 1.15 * terms + 2), 1.6 * terms + 1, most))

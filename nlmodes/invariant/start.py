@@ -1,0 +1,41 @@
+"""What the paper's family tells of the invariant manifold: how far to go, and a first guess."""
+
+import numpy as np
+
+from nlmodes.arrays import Array
+from nlmodes.continuation.atlas import Atlas
+from nlmodes.invariant.disk import Mesh, Sheet
+from nlmodes.invariant.linear import LinearPart
+from nlmodes.periodic import chebyshev, fourier
+
+_FIT_DEGREE = 4
+
+
+class Start:
+    """A family in the gauge of `manifold`, for as long as the radius r grows with its q."""
+
+    def __init__(self, atlas: Atlas, part: LinearPart) -> None:
+        self.atlas, self.part = atlas, part
+        radii = np.abs(self._share(fourier.from_rows(atlas.orbits.values[:, :3])))
+        count = int(np.argmin(np.diff(radii, append=0) > 0)) + 1
+        self.q, self.r = atlas.axis.nodes[:count], radii[:count]
+
+    def _share(self, orbits: Array) -> Array:
+        return orbits[:, orbits.shape[1] // 2 + 1] @ self.part.dual[0]
+
+    def guess(self, mesh: Mesh) -> Sheet:
+        """The family's orbits, smoothed in r, with the motion that fits them best."""
+        part, mode = self.part, self.part.mode
+        q = np.interp(mesh.r[1:], self.r, self.q)
+        rows = self.atlas.axis.interpolate(self.atlas.orbits.values, q)
+        orbits = fourier.resized(fourier.from_rows(rows), mesh.harmonics)
+        share, grid = self._share(orbits), fourier.grid(mesh.harmonics)
+        orbits *= np.exp(-1j * np.outer(np.angle(share), grid.k))[..., None]
+        x = (grid.synthesis @ orbits).real
+        f = part.field.values(part.rest + x.reshape(-1, x.shape[-1])).reshape(x.shape)
+        exponent = (f @ mode.left) @ grid.analysis[mesh.harmonics + 1] / np.abs(share)
+        linear = 2 * np.outer(np.exp(1j * mesh.theta), mode.right).real
+        powers = (mesh.r / mesh.radius)[:, None] ** np.arange(1, _FIT_DEGREE + 1)
+        fit = powers @ np.linalg.pinv(powers[1:])
+        values = linear + chebyshev.combine(fit, x / np.abs(share)[:, None, None] - linear)
+        return Sheet(mesh, values, mode.eigenvalue + fit @ (exponent - mode.eigenvalue))
