@@ -9,37 +9,38 @@ from matplotlib.figure import Figure
 
 from nlmodes.arrays import Array
 from nlmodes.continuation.family import Family, Orbits
+from nlmodes.continuation.multi.family import MultiFamily
 from nlmodes.errors import NlmodesError
 from nlmodes.plots import orbits, style
+from nlmodes.plots.several import draw_several_modes
 from nlmodes.systems.outputs import Output
 
 SIZE = (12.0, 7.2)
 
 # Left, bottom, width and height. Matplotlib's own layout would draw everything twice.
-_TOP_ROW = [(0.06, 0.5, 0.25, 0.35), (0.435, 0.5, 0.25, 0.35), (0.765, 0.5, 0.21, 0.35)]
-_COLOUR_BAR = (0.318, 0.5, 0.008, 0.35)
+_TOP_ROW = [(0.06, 0.5, 0.24, 0.35), (0.41, 0.5, 0.2, 0.35), (0.68, 0.5, 0.21, 0.35)]
 _BOTTOM_ROW = [(0.06 + 0.245 * j, 0.075, 0.18, 0.265) for j in range(4)]
 
 
 def plot_family(family: Orbits, *, output: Any = None, figure: Figure | None = None) -> Figure:
     """Orbits, backbone and multipliers; and frequency, exponent, decay rate and defect along q.
 
+    A family of several modes gets each mode's orbits, and maps over its box of amplitudes.
+
     output: the state or output in which physical amplitude is measured, as a name, an index or a
         vector. Default: `family.main_output`.
     figure: an empty figure to draw in, best of 12 by 7.2 inches. Default: a new one, from pyplot.
     """
-    if not isinstance(family, Orbits):
+    if not isinstance(family, Family | MultiFamily):
         raise NlmodesError(
             f"plot_family needs a family, not a {type(family).__name__}. For a reduced model, "
             "pass its .family."
         )
-    chosen = family.system.output(family.main_output if output is None else output)  # type: ignore[attr-defined]
+    chosen = family.system.output(family.main_output if output is None else output)
     figure = style.figure_of(figure, SIZE)
     if isinstance(family, Family):
         _draw_one_mode(figure, family, chosen)
     else:
-        from nlmodes.plots.several import draw_several_modes
-
         draw_several_modes(figure, family, chosen)
     _write_heading(figure, family)
     return figure
@@ -50,8 +51,8 @@ def _write_heading(figure: Figure, family: Orbits) -> None:
     what = "modes at frequencies" if len(frequencies) > 1 else "mode at frequency"
     kind = "invariant" if getattr(family, "invariant", False) else "nonlinear"
     title = f"{style.short(family.system.name)}: the {kind} {what} {', '.join(frequencies)}"
-    ending = "Ends" if family.completed else "Ends early"
-    note = f"{ending} at q = {family.atlas.axis.breaks[-1]:.4g}: {family.stop_reason}."
+    ends = ", ".join(f"{axis.breaks[-1]:.4g}" for axis in family.atlas.orbits.axes)
+    note = f"Ends {'at' if family.completed else 'early, at'} q = {ends}: {family.stop_reason}."
     figure.text(0.06, 0.96, title, fontsize="x-large", weight="bold", **style.LITERAL)
     colour = style.GREY if family.completed else style.RED
     figure.text(0.06, 0.928, textwrap.shorten(note, 160), color=colour, **style.LITERAL)
@@ -61,12 +62,10 @@ def _draw_one_mode(figure: Figure, family: Family, output: Output) -> None:
     plane, backbone, circle, *along_q = (figure.add_axes(box) for box in _TOP_ROW + _BOTTOM_ROW)
     swing, other = family.amplitude(output), orbits.partner(family, output)
     q = orbits.evenly_spread(family, swing)
-    lines = orbits.draw_orbits(plane, family, (output, other), q, q)
-    style.dress(plane, style.short(output.name), style.short(other.name), "Orbits")
-    bar = figure.colorbar(lines, cax=figure.add_axes(_COLOUR_BAR))
-    bar.outline.set_visible(False)  # type: ignore[operator]
-    bar.ax.tick_params(labelsize="small", length=2)
-    bar.ax.set_title("q", y=1.0, fontsize="medium")
+    lines = orbits.draw_orbits(
+        plane, family, (output, other), orbits.loops_at(family, q), q, "Orbits"
+    )
+    style.colour_bar(plane, lines, "q")
 
     frequency = family.effective_frequency
     backbone.axvline(frequency[0], color=style.GREY, linewidth=0.8, linestyle=":")
@@ -97,7 +96,7 @@ def _draw_along_q(axes: list[Axes], family: Family) -> None:
     # At q = 0 both are zero by construction.
     errors = {"defect": family.defect[1:], "residual": family.residual[1:]}
     errors = {name: np.maximum(values, 2e-16) for name, values in errors.items()}
-    _pair(defect, q[1:], errors)
+    _pair(defect, q[1:], errors, {"color": "#AAAAAA", "linewidth": 0.8})
     style.dress(defect, "q", "relative size", "Invariance defect")
     style.decades(defect, *errors.values())
     for ax in axes:
@@ -106,10 +105,10 @@ def _draw_along_q(axes: list[Axes], family: Family) -> None:
             ax.axvspan(start, stop, color=style.FAINT, zorder=0)
 
 
-def _pair(ax: Axes, q: Array, curves: dict[str, Array]) -> None:
-    looks = {"color": style.BLUE}, {"color": style.ORANGE, "linestyle": "--"}
+def _pair(ax: Axes, q: Array, curves: dict[str, Array], second: Any = None) -> None:
+    looks = {"color": style.BLUE, "zorder": 3}, second or {"color": style.ORANGE, "linestyle": "--"}
     entries = [
-        (ax.plot(q, values, **look)[0], name)  # type: ignore[arg-type]
+        (ax.plot(q, values, **look)[0], name)
         for (name, values), look in zip(curves.items(), looks, strict=True)
     ]
     style.widen(ax, "y", np.concatenate(list(curves.values())))

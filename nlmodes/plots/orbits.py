@@ -13,7 +13,7 @@ from nlmodes.systems.outputs import Output
 
 PHASES = np.linspace(0, 2 * np.pi, 241)
 
-_ORBITS = 14
+ORBITS = 14
 _MULTIPLIER_ROWS = 25
 _MULTIPLIER_TOLERANCE = 1e-3  # under a pixel
 
@@ -31,21 +31,23 @@ def partner(family: Orbits, output: Output, mode: int = 0) -> Output:
 
 
 def draw_orbits(
-    ax: Axes, family: Orbits, plane: tuple[Output, Output], q: Array, shade: Array
+    ax: Axes, family: Orbits, plane: tuple[Output, Output], loops: Array, shade: Array, title: str
 ) -> LineCollection:
-    """One closed curve for each row of q, coloured by `shade`."""
-    curves = []
-    for amplitudes in q:
-        states = family.orbit(PHASES, amplitudes)
-        curves.append(np.column_stack([output(states) for output in plane]))
-    scale = Normalize(0, shade.max())
+    """A curve for each of `loops` (curves, points, states), coloured by `shade`."""
+    curves = list(np.stack([output(loops) for output in plane], axis=-1))
+    scale = Normalize(min(0, shade.min()), shade.max())
     lines = LineCollection(curves, array=shade, cmap=style.SHADES, norm=scale, linewidths=1.3)
     ax.add_collection(lines)
     ax.plot(*(output(family.atlas.rest) for output in plane), ".", color=style.INK)
+    style.dress(ax, style.short(plane[0].name), style.short(plane[1].name), title)
     return lines
 
 
-def evenly_spread(family: Family, swing: Array, count: int = _ORBITS) -> Array:
+def loops_at(family: Orbits, amplitudes: Array) -> Array:
+    return np.array([family.orbit(PHASES, q) for q in amplitudes])
+
+
+def evenly_spread(family: Family, swing: Array, count: int = ORBITS) -> Array:
     """Amplitudes q whose orbits lie evenly in `swing`: near a separatrix, even q would crowd."""
     travel = np.concatenate([[0], np.cumsum(np.abs(np.diff(swing)))])
     travel = travel / (travel[-1] or 1) + 0.15 * family.q / family.q[-1]
@@ -69,8 +71,10 @@ def draw_multipliers(ax: Axes, family: Family) -> None:
     if family.system.n_states > 2:
         rows = np.linspace([0], q[-1:], _MULTIPLIER_ROWS if family.system.n_states <= 40 else 3)
         rest = np.array([family._multipliers(row, _MULTIPLIER_TOLERANCE).values for row in rows])
-        entries.append((ax.scatter(rest.real, rest.imag, s=6, c="#AAAAAA", linewidths=0), "others"))
-    place = {"loc": "center left", "bbox_to_anchor": (0.05, 0.5), "framealpha": 0.6}
+        entries.append(
+            (ax.scatter(rest.real, rest.imag, s=6, c="#AAAAAA", linewidths=0), "other modes")
+        )
+    place = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
     style.legend(ax, entries, handletextpad=0.3, handlelength=1, borderpad=0.1, **place)
     reach = max(1.0, min(np.abs(own).max(), 3.0)) * 1.08
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps, ticker
 from matplotlib.axes import Axes
+from matplotlib.colorbar import Colorbar
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
@@ -68,6 +69,17 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]], **options: Any) -> None
     box = ax.legend([artist for artist, _ in entries], ["?"] * len(entries), **options)
     for text, (_, words) in zip(box.get_texts(), entries, strict=True):
         text.set(text=words, **LITERAL)
+
+
+def colour_bar(ax: Axes, shaded: Any, title: str = "") -> Colorbar:
+    """A thin bar to the right of the axes, which keep their size."""
+    box, figure = ax.get_position(), ax.figure
+    place = figure.add_axes((box.x1 + 0.007, box.y0, 0.008, box.height))
+    bar = figure.colorbar(shaded, cax=place, ticks=ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+    place.spines["outline"].set_visible(False)
+    place.tick_params(labelsize="small", length=2)
+    place.set_title(title, y=1.0, fontsize="medium")
+    return bar
 
 
 def short(name: str) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 
 from nlmodes.arrays import Array
 from nlmodes.continuation.family import Family, Orbits
+from nlmodes.continuation.multi.family import MultiFamily
 from nlmodes.errors import NlmodesError
 from nlmodes.reduced.assembly import Extras
 from nlmodes.reduced.model import ReducedModel
@@ -86,7 +87,7 @@ def _read_family(entries: Section, model: Section, system: System | None) -> Orb
     }
     if len(atlas.modes) == 1:
         return Family(invariant=entries.value("invariant", bool), **common)
-    return Orbits(**common)
+    return MultiFamily(**common)
 
 
 def _describe_reduced(model: ReducedModel) -> dict[str, Any]:
