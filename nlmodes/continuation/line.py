@@ -94,6 +94,8 @@ class Line:
                 return self._refuse(guess, taken, Step(False, shorter, TOO_SHARP))
         except Diverged as failure:
             return self._refuse(guess, taken, Step(False, taken / 2, str(failure)))
+        if panels.only_rounding(self.problem, panel):
+            error = 0.0
         onset = self._crossing(panel) if self.watch_crossings else None
         if onset is not None:
             panel = panel.at(chebyshev.nodes(here, onset, self.degree))

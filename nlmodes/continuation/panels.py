@@ -11,8 +11,10 @@ import numpy as np
 
 from nlmodes.arrays import Array
 from nlmodes.continuation.period import PeriodLaw
+from nlmodes.continuation.settling import settled
 from nlmodes.periodic import chebyshev, fourier
 from nlmodes.periodic.floquet import NO_CONVERGENCE, Diverged, FloquetProblem, Pairs
+from nlmodes.periodic.preconditioner import POINTWISE
 
 _MOST_SWEEPS = 30
 
@@ -105,6 +107,9 @@ def correct(
         if direction is not None:
             slopes = fourier.real_part(2 * direction * right)
             orbits = guess.orbits[origin] + chebyshev.combine(integral, slopes)
+            if problem.preconditioner.kind == POINTWISE:
+                state = orbits, omega, guess.damping, pairs
+                orbits = settled(problem, guess.q, origin, *state, direction, tolerance)
         if history and history[-1] <= tolerance:
             break
         conditions = None if law is None else law.conditions(kappa[free], omega[free])
@@ -125,6 +130,14 @@ def correct(
 
 def interpolation_error(problem: FloquetProblem, panel: Panel) -> float:
     """The relative error of the panel's polynomials between its nodes."""
+    return max(map(chebyshev.tail, _interpolated(problem, panel)))
+
+
+def only_rounding(problem: FloquetProblem, panel: Panel) -> bool:
+    """Whether a shorter step would do nothing for `interpolation_error`."""
+    return chebyshev.on_floor(max(_interpolated(problem, panel), key=chebyshev.tail))
+
+
+def _interpolated(problem: FloquetProblem, panel: Panel) -> tuple[Array, ...]:
     pairs, (right, left) = panel.pairs, problem.weights
-    rates = np.column_stack([panel.omega, pairs.kappa])
-    return max(map(chebyshev.tail, (pairs.right * right, pairs.left * left, rates)))
+    return pairs.right * right, pairs.left * left, np.column_stack([panel.omega, pairs.kappa])

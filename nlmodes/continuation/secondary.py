@@ -26,7 +26,7 @@ def follow(field: VectorField, atlas: Atlas, mode: Mode) -> tuple[Coordinate, st
         return fourier.from_rows(rows[:, :used]), axis.interpolate(atlas.omega, q)
 
     start = panels.at_rest(problem, atlas.omega[0], 4)
-    tolerance = max(atlas.tolerance, 30 * problem.rounding())
+    tolerance = max(atlas.tolerance, 100 * problem.rounding())
     line = Line(
         problem, start, tolerance, axis.breaks[-1], given=given, breaks=axis.breaks,
         degree=axis.degree,

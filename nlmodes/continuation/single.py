@@ -63,13 +63,13 @@ def continue_mode(
         side, first = int(np.sign(detuning)), abs(detuning)
         laws = [PeriodLaw(mode.eigenvalue, side, first, adaptive, max(first, PeriodLaw.final))]
     else:
-        shift = 0j if linear else _first_shift(problem, size, end)
+        shift = 0j if linear else _first_shift(problem, size, end, goals)
         laws = laws_to_try(mode.eigenvalue, modes.eigenvalues, shift, adaptive)
 
     def grow(law: PeriodLaw) -> tuple[Line, Ending]:
         ends = events.natural_ends(problem, law, open_ended=not (q_max or goals)) | goals
         start = panels.at_rest(problem, law.start, _FIRST_HARMONICS)
-        accuracy = max(tolerance, 30 * problem.rounding())
+        accuracy = max(tolerance, 100 * problem.rounding())
         line = Line(problem, start, accuracy, end=end, law=law, events=ends)
         with Progress("Continuing in q", q_max, progress) as bar:
             return line, _guarded(line, size, bar)
@@ -186,12 +186,16 @@ def _first_step(problem: FloquetProblem) -> tuple[float, bool]:
     return previous, True
 
 
-def _first_shift(problem: FloquetProblem, size: float, end: float) -> complex:
+def _first_shift(
+    problem: FloquetProblem, size: float, end: float, goals: dict[str, Event]
+) -> complex:
     """Which way the mode's exponent moves from its linear value, from a short, coarse run."""
     law = PeriodLaw(problem.mode.eigenvalue, 1, FIXED_DETUNING, adaptive=False)
-    moved = {"moved": lambda panel: 0.01 - np.abs(law.shift(panel.pairs.kappa, panel.omega))}
+    moved = {"moved": lambda panel: 0.003 - np.abs(law.shift(panel.pairs.kappa, panel.omega))}
     start = panels.at_rest(problem, law.start, 4)
-    line = Line(problem, start, 2e-3, end=end, events=moved, degree=4, watch_crossings=False)
+    line = Line(
+        problem, start, 2e-3, end=end, events=moved | goals, degree=4, watch_crossings=False
+    )
     with suppress(Exception):  # the continuation will report it, if it comes this far
         if line.run(size).reason == INTERRUPTED:
             raise KeyboardInterrupt

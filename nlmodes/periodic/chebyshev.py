@@ -87,3 +87,9 @@ def tail(values: Array) -> float:
     last, earlier = np.hypot(*sizes[-2:]), np.hypot(*sizes[-4:-2]) if len(sizes) > 4 else 0.0
     decay = np.sqrt(last / earlier) if earlier > last else 1.0
     return float(max(sizes[-1], sizes[-2] * decay) * decay / np.linalg.norm(sizes))
+
+
+def on_floor(values: Array) -> bool:
+    """Whether the upper half of the series is flat, so that `tail` measures only rounding."""
+    upper = spectrum(values)[len(values) // 2 :]
+    return len(upper) > 4 and bool(np.hypot(*upper[:2]) < 10 * np.hypot(*upper[-2:]))

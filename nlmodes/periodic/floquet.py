@@ -207,6 +207,12 @@ class FloquetProblem:
         product = (pairs.left * self.times_mass(right)).sum(axis=(1, 2))
         return Pairs(right, pairs.left / product[:, None, None], pairs.kappa)
 
+    def image(self, pairs: Pairs, damping: Array) -> Array:
+        """(J - omega E d/dtheta) g, from the equation that g solves, and so without J."""
+        rates, (columns, rows) = (pairs.kappa + damping)[:, None, None], self._spared
+        spared = damping[:, None, None] * (pairs.right @ rows.T) @ columns
+        return rates * self.times_mass(pairs.right) - spared
+
     def foreign_share(self, pairs: Pairs) -> Array:
         """How much of I^T g = 1 comes from other modes at other harmonics: marks a crossing."""
         shares = (pairs.left * self.times_mass(pairs.right)).sum(axis=2)

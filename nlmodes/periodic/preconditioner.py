@@ -28,6 +28,7 @@ _OFFSET = 1e-4 + 3e-5j
 
 _STRUGGLE = 16  # iterations
 _LEAST_POINTWISE = 12  # states
+_SAME_ORBIT, _MOST_RECENT = 0.003, 10
 
 MEAN, POINTWISE, COUPLED = range(3)
 
@@ -56,8 +57,9 @@ class Preconditioner:
         self.field, self.rest, self.kind = field, rest, MEAN
         small = rest is None or field.n_states < _LEAST_POINTWISE
         self._patience = np.inf if small else _STRUGGLE  # for MEAN, in iterations
-        self._to_beat = MAX_ITERATIONS
+        self._to_beat = np.inf  # for POINTWISE, on its first solve
         self._at_rest: tuple[Array, SparseLU] | None = None
+        self._recent: list[tuple[Array, SparseLU, float]] = []
         self._factors: Factors | None = None
         self._harmonics = 0
         self._fresh_iterations: int | None = None
@@ -68,19 +70,18 @@ class Preconditioner:
 
     def factors(self, x: Array, u: Array | None, omega: float, shift: complex) -> Factors:
         """Factors for the orbit with samples x and u: the old ones, unless they have gone stale."""
-        if self._factors is None or self._harmonics != len(x) // 2:
+        if self._factors is None or self._harmonics != len(x) // 2 or self.kind == POINTWISE:
             self._factors = None
             self._harmonics = len(x) // 2
             self._fresh_iterations = None
             grid = fourier.grid(self._harmonics)
-            entries = self.field.jacobians(x, u)
-            entries[np.isnan(entries)] = 0
             shifts = shift + omega * (1j * grid.k + (_OFFSET if shift else _OFFSET.real))
             if self.kind == POINTWISE:
-                self._factors = self._pointwise(entries, shifts, omega)
+                self._factors = self._pointwise(x, u, shifts, omega)
             elif self.kind == MEAN and self.field.n_states <= _DENSE_STATES:
-                self._factors = self._dense(entries, shifts), _NO_LU, _NO_LU, _NO_VALUES
+                self._factors = self._dense(self._entries(x, u), shifts), _NO_LU, _NO_LU, _NO_VALUES
             else:
+                entries = self._entries(x, u)
                 matrix = self._blocks(entries.mean(axis=0, keepdims=True), shifts)
                 matrix = matrix + self._coupling(entries) if self.kind == COUPLED else matrix
                 self._factors = np.zeros((0, 0, 0), complex), self._lu(matrix), _NO_LU, _NO_VALUES
@@ -100,7 +101,7 @@ class Preconditioner:
             self._to_beat, self._patience = iterations, 2 * iterations
             return POINTWISE
         if self.kind == POINTWISE:
-            lost, self._to_beat = iterations >= self._to_beat, MAX_ITERATIONS
+            lost, self._to_beat = iterations >= self._to_beat, np.inf
             return MEAN if lost else POINTWISE
         entries = len(self.field.indices) * (2 * self._harmonics + 1) ** 2
         return COUPLED if iterations >= MAX_ITERATIONS and entries < _COUPLED_ENTRIES else self.kind
@@ -128,19 +129,31 @@ class Preconditioner:
         np.conjugate(inverses[: -first - 1 : -1], out=inverses[:first])
         return inverses
 
-    def _pointwise(self, entries: Array, shifts: Array, omega: float) -> Factors:
+    def _entries(self, x: Array, u: Array | None) -> Array:
+        entries = self.field.jacobians(x, u)
+        entries[np.isnan(entries)] = 0
+        return entries
+
+    def _pointwise(self, x: Array, u: Array | None, shifts: Array, omega: float) -> Factors:
         assert self.rest is not None
         kept = self._at_rest
-        if (
-            kept is None
-            or len(kept[0]) != len(shifts)
-            or np.abs(kept[0] - shifts).max() > 0.05 * omega
-        ):
+        if kept is None or len(kept[0]) != len(x) or abs(kept[0] - shifts).max() > 0.05 * omega:
             self._at_rest = None
             at_rest = self._blocks(self.field.jacobians(self.rest[None]), shifts)
             kept = self._at_rest = shifts, self._lu(at_rest)
-        static = self._lu(self._blocks(entries, np.full(len(shifts), omega)))
-        return np.zeros((0, 0, 0), complex), kept[1], static, kept[0] - omega
+        # S suits one orbit only, so the factors of all the orbits of a step are kept.
+        x_scaled = (x - self.rest) / self.field.scales
+        size = np.linalg.norm(x_scaled)
+        self._recent = [each for each in self._recent if len(each[0]) == len(x)]
+        gaps = [np.linalg.norm(each[0] - x_scaled) for each in self._recent]
+        if gaps and min(gaps) <= _SAME_ORBIT * size:
+            found = self._recent.pop(int(np.argmin(gaps)))
+        else:
+            del self._recent[: 1 - _MOST_RECENT]
+            blocks = self._blocks(self._entries(x, u), np.full(len(x), omega))
+            found = x_scaled, self._lu(blocks), omega
+        self._recent.append(found)
+        return np.zeros((0, 0, 0), complex), kept[1], found[1], kept[0] - found[2]
 
     def _blocks(self, entries: Array, shifts: Array) -> sparse.csr_array:
         """The blocks J - shift E on a diagonal, with one J for all or one for each."""

@@ -1,0 +1,51 @@
+"""Keep the orbits of a thin structure on its stiff constraints while a step converges.
+
+Integrating x_q = 2 Re g with a g that is still wrong stretches such a structure, and the tension
+spoils the next g. The forcing alpha holds no stiff terms, so it is integrated instead:
+
+    alpha_q = omega_q E x_theta - 2 Re((J - omega E d/dtheta) g)
+
+and each orbit gets a Newton step on omega E x_theta = f(x) + alpha. At convergence the two agree.
+"""
+
+import numpy as np
+
+from nlmodes.arrays import Array
+from nlmodes.periodic import chebyshev, fourier, krylov
+from nlmodes.periodic.floquet import NOT_FINITE, Diverged, FloquetProblem, Pairs
+
+
+def settled(
+    problem: FloquetProblem,
+    q: Array,
+    origin: int,
+    orbits: Array,
+    omega: Array,
+    damping: Array,
+    pairs: Pairs,
+    direction: complex,
+    tolerance: float,
+) -> Array:
+    """`orbits` (m, 2H + 1, n), less the fixed point, after that step. Row `origin` is known."""
+    field, grid = problem.field, fourier.grid_of(orbits)
+    x = problem.rest + (grid.synthesis @ orbits).real
+    f = field.values(x.reshape(-1, field.n_states)).reshape(x.shape)
+    if not np.isfinite(f).all():
+        raise Diverged(NOT_FINITE)
+    tangent = problem.times_mass(fourier.derivative(orbits))
+    alpha = omega[:, None, None] * tangent - grid.analysis @ f
+    slopes = (chebyshev.differentiation(q) @ omega)[:, None, None] * tangent
+    slopes -= fourier.real_part(2 * direction * problem.image(pairs, damping))
+    misfit = alpha - alpha[origin] - chebyshev.combine(chebyshev.integral(q, origin), slopes)
+
+    out, weights, none = orbits.copy(), problem.weights[0], np.zeros_like(orbits[0])
+    for i in np.delete(np.arange(len(q)), origin):
+        jacobian = field.indptr, field.indices, field.jacobians(x[i])
+        shifts = 1j * omega[i] * grid.k
+        operator = grid.synthesis, grid.analysis, jacobian, problem.mass, shifts, none[:0], none[:0]
+        factors = problem.preconditioner.factors(x[i], None, omega[i], pairs.kappa[i] + damping[i])
+        floor = 1e-3 * tolerance * krylov.norm(orbits[i], weights)
+        border = none, none, 1 + 0j, 1.0
+        step = krylov.solve(operator, factors, False, border, misfit[i], 0j, weights, 1e-3, floor)
+        out[i] += fourier.real_part(step[0])
+    return out
