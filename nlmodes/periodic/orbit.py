@@ -1,22 +1,24 @@
 """Forced periodic orbits: omega E x' = f(x, a d sin theta), by Fourier collocation and Newton.
 
 One parameter, omega or a, is free. An orbit and the direction of its curve are held together as
-z (2, (2H + 1) n + 1): each row is the flat coefficients of x - rest, then the parameter's logarithm.
-Lengths along a curve are relative in both, ds^2 = |dc|^2 / |c|^2 + (d log p)^2, so have no units.
+z (2, (2H + 1) n + 1): each row is the flat Hartley coefficients h of x - rest, then the logarithm
+of the parameter. Lengths along a curve are relative in both, ds^2 = |dh|^2 / |h|^2 + (d log p)^2,
+so they have no units.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from nlmodes.arrays import Array
-from nlmodes.periodic import corrector, fourier, krylov
+from nlmodes.periodic import corrector, fourier, hartley
 from nlmodes.periodic.corrector import ONE_STEP, Setting
 from nlmodes.periodic.floquet import NO_CONVERGENCE, NOT_FINITE, Diverged
+from nlmodes.periodic.krylov import MAX_ITERATIONS
 from nlmodes.periodic.preconditioner import Preconditioner, compressed_mass
-from nlmodes.systems import native
 from nlmodes.systems.field import VectorField
-from nlmodes.systems.native import OK, kernel
+from nlmodes.systems.native import OK, OUTSIDE
 
 LEFT_DOMAIN = "the orbit left the range in which the model is defined"
 
@@ -28,52 +30,31 @@ _NO_ENTRIES = np.zeros((0, 0))
 class Orbit(NamedTuple):
     z: Array
     harmonics: int
-    size: float  #: |c|, in units of the field's scales
+    position: float  #: z[0, -1], the logarithm of the parameter
+    heading: float  #: z[1, -1], its share of the unit tangent, which changes sign at a fold
+    size: float  #: |h|, in units of the field's scales
     residual: float  #: relative: Newton's last error, or the share of x' in the top two harmonics
     moved: float  #: the distance from the guess
     surprise: float  #: the largest such distance of one state, relative to that state's own motion
     needed: int  #: the highest harmonic that matters
 
     @property
-    def position(self) -> float:
-        """The logarithm of the parameter."""
-        return self.z.item(0, -1).real
-
-    @property
-    def heading(self) -> float:
-        """The parameter's share of the unit tangent. It changes sign at a fold."""
-        return self.z.item(1, -1).real
-
-    @property
-    def coefficients(self) -> Array:
+    def series(self) -> Array:
+        """h, as (2H + 1, n)."""
         return self.z[0, :-1].reshape(2 * self.harmonics + 1, -1)
 
 
-@kernel
-def _measure(c: Array, guess: Array, weights: Array, tolerance: float) -> tuple[float, float, int]:
-    """The tail of x', `Orbit.surprise` and `Orbit.needed`."""
-    top, n = len(c) // 2, c.shape[1]
-    power, states, errors = np.zeros(top + 1), np.zeros(n), np.zeros(n)
-    total = rates = 0.0
-    for k in range(top + 1):
-        for i in range(n):
-            value, miss = (
-                c[top + k, i] * weights[i],
-                (c[top + k, i] - guess[top + k, i]) * weights[i],
-            )
-            square = value.real**2 + value.imag**2
-            power[k] += k * k * square
-            states[i] += square
-            errors[i] += miss.real**2 + miss.imag**2
-            total += square
-        rates += power[k]
-    surprise, needed = 0.0, 1
-    for i in range(n):
-        surprise = max(surprise, errors[i] / (states[i] + 1e-6 * total))
-    for k in range(top + 1):
-        if power[k] > (0.3 * tolerance) ** 2 * rates:
-            needed = k
-    return np.sqrt((power[top] + power[top - 1]) / (rates + 1e-300)), np.sqrt(surprise), needed
+class _Report(NamedTuple):
+    """A row of what `corrector.correct` returns."""
+
+    status: float
+    iterations: float
+    size: float
+    error: float
+    moved: float
+    tail: float
+    surprise: float
+    needed: float
 
 
 class ForcedProblem:
@@ -99,7 +80,7 @@ class ForcedProblem:
         self.tolerance, self.most_harmonics, self.stress = tolerance, most_harmonics, float(stress)
         self.omega, self.amplitude = float(omega), float(amplitude)
         self.weights, self.mass = 1 / field.scales, compressed_mass(field)
-        self.preconditioner = Preconditioner(field)
+        self.preconditioner = Preconditioner(field, self.rest)
         self._settings: dict[int, Setting] = {}
 
     def correct(
@@ -107,39 +88,46 @@ class ForcedProblem:
     ) -> Orbit:
         """The orbit nearest `guess` (a z), with as many more harmonics as it needs.
 
-        `tangent` is the accuracy to which the direction is corrected too; 0 keeps that of the guess.
+        `tangent` is the accuracy to which the direction is corrected too; 0 keeps the guess's.
         """
-        n = len(self.rest)
-        z, harmonics, first = guess, (guess.shape[1] - 1) // (2 * n), None
+        first = None
         while True:
-            z, size, error, moved = self._newton(z, harmonics, pinned, tangent, tolerance)
-            shaped = z[0, :-1].reshape(-1, n), guess[0, :-1].reshape(-1, n)
-            tail, surprise, needed = _measure(*shaped, self.weights, self.tolerance)
-            first = first or (moved, surprise)
-            if tail <= self.tolerance or harmonics >= self.most_harmonics:
-                if tangent and tail > self.tolerance:
-                    z[1] = guess[1]
-                    entries = self._smoothed_jacobian(z, harmonics)
-                    z = self._newton(z, harmonics, pinned, tangent, tolerance, entries)[0]
-                return Orbit(z, harmonics, size, max(error, tail), *first, needed)
-            harmonics = min(fourier.more_harmonics(harmonics), self.most_harmonics)
-            z = guess = self.resized(z, harmonics)
+            z, report = self._newton(guess, pinned, tangent, tolerance)
+            first, harmonics = first or report, self._harmonics(z)
+            if report.tail <= self.tolerance or harmonics >= self.most_harmonics:
+                break
+            guess = self.resized(z, min(fourier.more_harmonics(harmonics), self.most_harmonics))
+        if tangent and report.tail > self.tolerance:
+            z[1] = guess[1]
+            z = self._newton(z, pinned, tangent, tolerance, self._smoothed_jacobian(z))[0]
+        return self._orbit(z, report, first)
+
+    def correct_all(self, guesses: Array, *, tolerance: float = 0.0) -> list[Orbit]:
+        """`correct` for a stack of close guesses, most often in one call of the kernel."""
+        z, reports = self._attempt(guesses, False, 0.0, tolerance, _NO_ENTRIES)
+        enough = math.inf if self._harmonics(z) >= self.most_harmonics else self.tolerance
+        return [
+            self._orbit(found, report, report)
+            if report.status == OK and report.tail <= enough
+            else self.correct(guess, tolerance=tolerance)
+            for guess, found, report in zip(guesses, z, reports, strict=True)
+        ]
 
     def from_rest(self, parameter: float) -> Array:
         """The z that one Newton step from rest gives: the linear response."""
         harmonics = min(_FIRST_HARMONICS, self.most_harmonics)
         z = self.packed(np.zeros((2 * harmonics + 1, len(self.rest))), parameter)
-        return self._newton(z, harmonics, True, 0.0, ONE_STEP)[0]
+        return self._newton(z, True, 0.0, ONE_STEP)[0]
 
     def linear_step(self, z: Array) -> Array:
         """z after one Newton step across its direction, however long that step is."""
-        return self._newton(z, (z.shape[1] - 1) // (2 * len(self.rest)), False, 0.0, ONE_STEP)[0]
+        return self._newton(z, False, 0.0, ONE_STEP)[0]
 
     @staticmethod
-    def packed(coefficients: Array, parameter: float) -> Array:
+    def packed(series: Array, parameter: float) -> Array:
         """The z of an orbit whose direction is not known yet, but for a rising parameter."""
-        z = np.zeros((2, coefficients.size + 1), complex)
-        z[0, :-1], z[:, -1] = coefficients.ravel(), (np.log(parameter), 1)
+        z = np.zeros((2, series.size + 1))
+        z[0, :-1], z[:, -1] = series.ravel(), (math.log(parameter), 1)
         return z
 
     def resized(self, z: Array, harmonics: int) -> Array:
@@ -147,7 +135,7 @@ class ForcedProblem:
         extra = ((2 * harmonics + 1) * len(self.rest) + 1 - z.shape[1]) // 2
         if extra == 0:
             return z
-        out = np.zeros((len(z), z.shape[1] + 2 * extra), complex)
+        out = np.zeros((len(z), z.shape[1] + 2 * extra))
         if extra > 0:
             out[:, extra : -1 - extra] = z[:, :-1]
         else:
@@ -155,24 +143,35 @@ class ForcedProblem:
         out[:, -1] = z[:, -1]
         return out
 
+    def _harmonics(self, z: Array) -> int:
+        return (z.shape[-1] - 1) // (2 * len(self.rest))
+
+    def _orbit(self, z: Array, report: _Report, first: _Report) -> Orbit:
+        return Orbit(
+            z, self._harmonics(z), z.item(0, -1), z.item(1, -1), report.size,
+            max(report.error, report.tail), first.moved, first.surprise, int(report.needed),
+        )  # fmt: skip
+
     def _setting(self, harmonics: int) -> Setting:
         if harmonics not in self._settings:
-            grid = fourier.grid(harmonics)
-            drive = np.outer(np.sin(grid.theta), self.direction)
-            setting = grid.synthesis, grid.analysis, drive, self.rest, self.weights, self.stress
-            self._settings[harmonics] = setting
+            drive = np.sin(fourier.grid(harmonics).theta)[:, None] * self.direction
+            self._settings[harmonics] = (
+                *hartley.transforms(harmonics), drive, self.rest, self.weights, self.mass,
+                self.omega, self.amplitude, self.stress,
+            )  # fmt: skip
         return self._settings[harmonics]
 
-    def _smoothed_jacobian(self, z: Array, harmonics: int) -> Array:
+    def _smoothed_jacobian(self, z: Array) -> Array:
         """The Jacobian at the collocation points, filtered from many more samples.
 
         With a kink in the model, the plain one jumps each time a point passes the kink, and the
         curve's tangent with it, which would fake a row of folds.
         """
+        harmonics = self._harmonics(z)
         count = _OVERSAMPLING * (2 * harmonics + 1)
-        half = z[0, :-1].reshape(-1, len(self.rest))[harmonics:]
+        half = hartley.to_fourier(z[0, :-1].reshape(-1, len(self.rest)))[harmonics:]
         x = self.rest + np.fft.irfft(half, count, axis=0, norm="forward")
-        wave = (self.amplitude or np.exp(z[0, -1].real)) * np.sin(fourier.angles(count))
+        wave = (self.amplitude or np.exp(z[0, -1])) * np.sin(fourier.angles(count))
         entries = self.field.jacobians(x, np.outer(wave, self.direction))
         if np.isnan(entries).any():
             return _NO_ENTRIES
@@ -182,30 +181,40 @@ class ForcedProblem:
     def _newton(
         self,
         guess: Array,
-        harmonics: int,
         pinned: bool,
         tangent: float,
         tolerance: float,
         entries: Array = _NO_ENTRIES,
-    ) -> tuple[Array, float, float, float]:
-        setting, preconditioner = self._setting(harmonics), self.preconditioner
+    ) -> tuple[Array, _Report]:
+        """Correct one orbit, again with better factors if GMRES failed with those it had."""
         for _ in range(3):
-            z, factors = guess.copy(), preconditioner.kept(harmonics)
-            if factors is None:
-                free = np.exp(z[0, -1].real)
-                x = self.rest + (setting[0] @ z[0, :-1].reshape(-1, len(self.rest))).real
-                u = (self.amplitude or free) * setting[2]
-                factors = preconditioner.factors(x, u, self.omega or free, 0j)
-            status, iterations, size, error, moved = corrector.correct(
-                self.field.handle, setting, self.mass, factors, z, self.omega, self.amplitude,
-                pinned, tolerance or self.tolerance, tangent, entries,
-            )  # fmt: skip
-            if status > OK:
-                self.field.reraise()
-                raise Diverged(LEFT_DOMAIN if status == native.OUTSIDE else NOT_FINITE)
-            preconditioner.record(iterations)
-            if status == OK:
-                return z, size, error, moved
-            if iterations < krylov.MAX_ITERATIONS or preconditioner.kept(harmonics) is not None:
+            z, (report,) = self._attempt(guess[None], pinned, tangent, tolerance, entries)
+            if report.status == OK:
+                return z[0], report
+            if report.status > OK:
+                raise Diverged(LEFT_DOMAIN if report.status == OUTSIDE else NOT_FINITE)
+            renewed = self.preconditioner.kept(self._harmonics(z)) is None
+            if report.iterations < MAX_ITERATIONS or not renewed:
                 break
         raise Diverged(NO_CONVERGENCE)
+
+    def _attempt(
+        self, guesses: Array, pinned: bool, tangent: float, tolerance: float, entries: Array
+    ) -> tuple[Array, list[_Report]]:
+        z, harmonics = guesses.copy(), self._harmonics(guesses)
+        setting, factors = self._setting(harmonics), self.preconditioner.kept(harmonics)
+        if factors is None:
+            middle = z[len(z) // 2, 0]
+            free = math.exp(middle[-1])
+            x = self.rest + setting[0] @ middle[:-1].reshape(-1, len(self.rest))
+            u = (self.amplitude or free) * setting[2]
+            factors = self.preconditioner.factors(x, u, self.omega or free, 0j)
+        tolerances = tolerance or self.tolerance, float(tangent), self.tolerance
+        grid = fourier.grid(harmonics)
+        parts = factors, grid.synthesis, grid.analysis, self.mass
+        rows = corrector.correct(self.field.handle, setting, parts, z, pinned, tolerances, entries)
+        self.field.reraise()
+        reports = [_Report(*row) for row in rows.tolist()]
+        if reports[-1].status <= OK:
+            self.preconditioner.record(int(reports[-1].iterations))
+        return z, reports

@@ -18,29 +18,36 @@ JUMPED = "the orbits on either side of a step do not lie on one branch"
 
 @kernel
 def _separation(ends: Array, weights: Array) -> tuple[float, float]:
-    """The relative distance in c between the ends of an arc, and the cosine of their tangents."""
+    """The relative distance in h between the ends of an arc, and the cosine of their tangents."""
     n = len(weights)
     first = second = chord = product = 0.0
     for k in range((ends.shape[1] - 1) // n):
         for i in range(n):
             a, b, square = ends[0, k * n + i], ends[2, k * n + i], weights[i] ** 2
-            first += (a.real**2 + a.imag**2) * square
-            second += (b.real**2 + b.imag**2) * square
-            chord += ((a.real - b.real) ** 2 + (a.imag - b.imag) ** 2) * square
-            product += (ends[1, k * n + i].conjugate() * ends[3, k * n + i]).real * square
+            first += a * a * square
+            second += b * b * square
+            chord += (a - b) ** 2 * square
+            product += ends[1, k * n + i] * ends[3, k * n + i] * square
     scale = np.sqrt(first * second)
-    return np.sqrt(chord / scale), product / scale + ends[1, -1].real * ends[3, -1].real
+    return np.sqrt(chord / scale), product / scale + ends[1, -1] * ends[3, -1]
 
 
 @kernel
-def _hermite(ends: Array, length: float, s: float) -> Array:
-    t = 1 - s
-    a, b, c, d = t * t * (1 + 2 * s), length * s * t * t, s * s * (1 + 2 * t), -length * s * s * t
-    e, f, g = 6 * s * t / length, t * (1 - 3 * s), s * (1 - 3 * t)
-    z = np.empty((2, ends.shape[1]), np.complex128)
-    for i in range(ends.shape[1]):
-        z[0, i] = a * ends[0, i] + b * ends[1, i] + c * ends[2, i] + d * ends[3, i]
-        z[1, i] = e * (ends[2, i] - ends[0, i]) + f * ends[1, i] + g * ends[3, i]
+def _hermite(ends: Array, length: float, first: float, spacing: float, count: int) -> Array:
+    z = np.empty((count, 2, ends.shape[1]))
+    for j in range(count):
+        s = first + j * spacing
+        t = 1 - s
+        a, b, c, d = (
+            t * t * (1 + 2 * s),
+            length * s * t * t,
+            s * s * (1 + 2 * t),
+            -length * s * s * t,
+        )
+        e, f, g = 6 * s * t / length, t * (1 - 3 * s), s * (1 - 3 * t)
+        for i in range(ends.shape[1]):
+            z[j, 0, i] = a * ends[0, i] + b * ends[1, i] + c * ends[2, i] + d * ends[3, i]
+            z[j, 1, i] = e * (ends[2, i] - ends[0, i]) + f * ends[1, i] + g * ends[3, i]
     return z
 
 
@@ -49,8 +56,8 @@ class Arc:
 
     def __init__(self, problem: ForcedProblem, start: Orbit, end: Orbit) -> None:
         self.problem, self.start, self.end = problem, start, end
-        harmonics = max(start.harmonics, end.harmonics)
-        self._ends = np.concatenate([problem.resized(node.z, harmonics) for node in (start, end)])
+        self.harmonics = top = max(start.harmonics, end.harmonics)
+        self._ends = np.concatenate((problem.resized(start.z, top), problem.resized(end.z, top)))
         #: the change in the orbit, relative to its size, and the cosine of the turn
         self.swing, self.cosine = _separation(self._ends, problem.weights)
         self.advance = end.position - start.position
@@ -58,11 +65,21 @@ class Arc:
         self.length = math.hypot(self.swing, self.advance) * (1 + (1 - self.cosine) / 12) + 1e-300
 
     def guess(self, s: float) -> Array:
-        return _hermite(self._ends, self.length, float(s))
+        return _hermite(self._ends, self.length, float(s), 0.0, 1)[0]
 
     def at(self, s: float, *, tangent: float = 0.0, tolerance: float = 0.0) -> Orbit:
         """The orbit across from the cubic at s."""
         orbit = self.problem.correct(self.guess(s), tangent=tangent, tolerance=tolerance)
+        return self._on_branch(orbit)
+
+    def inner(self, parts: int) -> list[Orbit]:
+        """The orbits that cut the arc into so many equal parts."""
+        if parts < 2:
+            return []
+        guesses = _hermite(self._ends, self.length, 1 / parts, 1 / parts, parts - 1)
+        return [self._on_branch(orbit) for orbit in self.problem.correct_all(guesses)]
+
+    def _on_branch(self, orbit: Orbit) -> Orbit:
         if orbit.moved > 0.25 * self.length + 1e-3 + 100 * orbit.residual:
             raise Diverged(JUMPED)
         return orbit
@@ -112,7 +129,7 @@ class Arc:
         node = min(found, key=lambda node: abs(node.heading))
         z = node.z.copy()
         z[1, -1] = 0
-        return node._replace(z=z)
+        return node._replace(z=z, heading=0.0)
 
 
 def root(function: Callable[[float], float], ends: tuple[float, float], accuracy: float) -> float:
@@ -127,7 +144,7 @@ def root(function: Callable[[float], float], ends: tuple[float, float], accuracy
 
 def reversed_node(node: Orbit) -> Orbit:
     """The same orbit, heading the other way."""
-    return node._replace(z=node.z * [[1], [-1]])
+    return node._replace(z=node.z * [[1], [-1]], heading=-node.heading)
 
 
 def inside(arcs: list[Arc], low: float, high: float) -> list[list[Arc]]:

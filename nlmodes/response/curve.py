@@ -87,7 +87,8 @@ class ResponseCurve:
     def __repr__(self) -> str:
         peak = f"peak {self.peak.amplitude:.6g} at {self.peak.frequency:.6g}"
         counts = f"{len(self.frequency)} points, {len(self.folds)} folds"
-        return f"<ResponseCurve of {self.output_name}, {self.label}: {counts}, {peak}; {self.stop_reason}>"
+        title = f"ResponseCurve of {self.output_name}, {self.label}"
+        return f"<{title}: {counts}, {peak}; {self.stop_reason}>"
 
     def _frequencies_of(self, kind: str) -> Array:
         return np.sort(self.frequency[self.kind == kind])

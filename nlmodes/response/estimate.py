@@ -12,13 +12,14 @@ import numpy as np
 from nlmodes.arrays import Array
 from nlmodes.periodic import fourier
 from nlmodes.periodic.floquet import Diverged
-from nlmodes.periodic.orbit import Orbit
+from nlmodes.periodic.orbit import LEFT_DOMAIN, Orbit
 from nlmodes.response.segment import Segment
-from nlmodes.response.subject import Subject, swings
+from nlmodes.response.subject import Subject, stacked, swings
 
 _SPREAD_POINTS = 12
 _MOST_RESONANCES = 24
 _NUDGE = 1e-4
+_FEW_HARMONICS = 5
 
 
 def error_estimate(subject: Subject, segments: list[Segment], span: float) -> float:
@@ -27,35 +28,52 @@ def error_estimate(subject: Subject, segments: list[Segment], span: float) -> fl
     On a curve without folds this is the error at a fixed frequency. Beside a fold that means
     nothing, so with folds it is the distance between the curves in a plot of unit width and height.
     """
-    full = replace(subject, model=subject.model.system)
-    problem = full.problem()
     points = [point for segment in segments for point in segment.points]
-    height = np.nanmax([point.peak_to_peak for point in points])
+    height = np.nanmax([point.peak_to_peak for point in points]) or 1.0
     folded = any(point.kind == "fold" for point in points)
-    errors = []
-    for orbit in _checked_orbits(segments, full.eigenvalues):
-        harmonics = fourier.more_harmonics(orbit.harmonics)
-        c, slope = orbit.z[:, :-1].reshape(2, *orbit.coefficients.shape)
-        here, ahead = (subject.full_coefficients(y, harmonics) for y in (c, c + _NUDGE * slope))
-        z = problem.packed(here, np.exp(orbit.position))
-        z[1, :-1], z[1, -1] = (ahead - here).ravel() / _NUDGE, orbit.heading
-        if not np.isfinite(z).all():  # at the very edge of the family
-            continue
+    full = replace(subject, model=subject.model.system)
+    orbits = _checked_orbits(segments, full.eigenvalues)
+    # A few harmonics will do for an error that is well above what they leave out.
+    for harmonics in (_FEW_HARMONICS, fourier.more_harmonics(max(o.harmonics for o in orbits))):
         try:
-            moved = problem.linear_step(z)
+            along, off, tail = _displacements(subject, full, orbits, harmonics)
         except Diverged:
             return np.inf
-        orbits = np.array([here, ahead, moved[0, :-1].reshape(here.shape)])
-        size, further, true = swings(full.signals(orbits))[:, 1] / (height or 1.0)
-        along = orbit.heading / span, (further - size) / _NUDGE
-        off = (moved[0, -1].real - orbit.position) / span, true - size
-        across = abs(off[1] * along[0] - off[0] * along[1])
-        errors.append(across / (np.hypot(*along) if folded else abs(along[0])))
-    return float(np.nan_to_num(np.max(errors), nan=np.inf, posinf=np.inf)) if errors else np.inf
+        along, off = along / [[span], [height]], off / [[span], [height]]
+        across = np.abs(off[1] * along[0] - off[0] * along[1])
+        error = np.max(across / (np.hypot(*along) if folded else np.abs(along[0])))
+        if error > 10 * tail:
+            break
+    return float(error) if np.isfinite(error) else np.inf
+
+
+def _displacements(
+    subject: Subject, full: Subject, orbits: list[Orbit], harmonics: int
+) -> tuple[Array, Array, float]:
+    """The direction of the curve and the way to the full one, and the tail of the series.
+
+    The first two have rows for log omega and peak-to-peak, and a column an orbit.
+    """
+    series, slopes = stacked(orbits), stacked(orbits, row=1)
+    pairs = subject.full_series(np.array([series, series + _NUDGE * slopes]), harmonics)
+    inside = np.isfinite(pairs).all(axis=(0, 2, 3))  # not at the very edge of the family
+    if not inside.any():
+        raise Diverged(LEFT_DOMAIN)
+    here, ahead = pairs[:, inside]
+    z = np.empty((len(here), 2, here[0].size + 1))
+    z[:, :, :-1] = np.stack([here, (ahead - here) / _NUDGE], axis=1).reshape(len(z), 2, -1)
+    z[:, :, -1] = np.array([(orbit.position, orbit.heading) for orbit in orbits])[inside]
+    problem = full.problem()
+    moved = np.array([problem.linear_step(each)[0] for each in z])
+    signals = full.signals(np.concatenate([here, ahead, moved[:, :-1].reshape(here.shape)]))
+    size, further, true = swings(signals)[:, 1].reshape(3, -1)
+    along = np.array([z[:, 1, -1], (further - size) / _NUDGE])
+    off = np.array([moved[:, -1] - z[:, 0, -1], true - size])
+    return along, off, float(fourier.tail(here, problem.weights).max())
 
 
 def _checked_orbits(segments: list[Segment], eigenvalues: Array) -> list[Orbit]:
-    """A spread of points, the marked ones, and those at which a mode of the full model resonates."""
+    """A spread of points, the marked ones, and those at which a full model's mode resonates."""
     points = [point for segment in segments for point in segment.points]
     spread = set(np.linspace(0, len(points) - 1, _SPREAD_POINTS).astype(int).tolist())
     orbits = [p.orbit for i, p in enumerate(points) if i in spread or p.kind in ("fold", "peak")]

@@ -16,6 +16,7 @@ from nlmodes.periodic import fourier
 from nlmodes.periodic.floquet import Diverged
 from nlmodes.periodic.orbit import LEFT_DOMAIN
 from nlmodes.response import arguments
+from nlmodes.response.branch import Arc
 from nlmodes.response.curve import ResponseCurve
 from nlmodes.response.estimate import error_estimate
 from nlmodes.response.segment import Point, Segment, filled, locate_peaks
@@ -87,7 +88,10 @@ def forced_response(
         survey, segments = _traced(subject, band, seeds, points, bar)
         estimate = None
         if subject.reduced and estimate_error and not survey.interrupted:
-            estimate = error_estimate(subject, segments, survey.high - survey.low)
+            try:
+                estimate = error_estimate(subject, segments, survey.high - survey.low)
+            except KeyboardInterrupt:
+                survey.interrupted = True
     pieces = [piece for segment in segments for piece in _defined(segment, survey)]
     curve = ResponseCurve(
         **_columns(pieces, survey, subject),
@@ -120,9 +124,9 @@ def _seeds(subject: Subject, band: tuple[float, float], bar: Progress) -> list[t
     with suppress(Diverged):
         for run in survey.segments():
             orbit = run[0].start
-            coefficients = subject.full_coefficients(orbit.coefficients, orbit.harmonics)
-            if np.isfinite(coefficients).all():
-                seeds.append((float(_frequencies([orbit.position], survey)[0]), coefficients))
+            series = subject.full_series(orbit.series, orbit.harmonics)
+            if np.isfinite(series).all():
+                seeds.append((float(_frequencies([orbit.position], survey)[0]), series))
     if survey.interrupted:
         raise KeyboardInterrupt
     return seeds
@@ -143,11 +147,7 @@ def _traced(
         with suppress(Diverged):
             if not (runs := survey.segments(seeds)):
                 break
-            segments = filled(subject, runs, survey.high - survey.low, points)
-            for segment in segments:
-                locate_peaks(segment)
-                assess(segment)
-            return survey, segments
+            return survey, _detailed(subject, survey, runs, points)
     if survey.interrupted:
         raise KeyboardInterrupt
     raise NlmodesError(
@@ -156,12 +156,31 @@ def _traced(
     )
 
 
+def _detailed(
+    subject: Subject, survey: Survey, runs: list[list[Arc]], points: int
+) -> list[Segment]:
+    """The points of each run, with stability. After Ctrl-C they are the nodes alone."""
+    span = survey.high - survey.low
+    if not survey.interrupted:
+        try:
+            segments = filled(subject, runs, span, points)
+            for segment in segments:
+                locate_peaks(segment)
+                assess(segment)
+            return segments
+        except KeyboardInterrupt:
+            survey.interrupted = True
+    segments = filled(subject, runs, span, 0)
+    for segment in segments:
+        assess(segment)
+    return segments
+
+
 def _defined(segment: Segment, survey: Survey) -> list[list[Point]]:
     """The runs of points whose whole orbit, between the collocation points too, is in the model."""
     pieces: list[list[Point]] = [[]]
     for point in segment.points:
-        multipliers = point.multipliers
-        if math.isfinite(point.amplitude) and (multipliers is None or abs(multipliers[0]) >= 0):
+        if math.isfinite(point.amplitude):
             pieces[-1].append(point)
         elif pieces[-1]:
             pieces.append([])
@@ -184,9 +203,7 @@ def _columns(pieces: list[list[Point]], survey: Survey, subject: Subject) -> dic
         "frequency": _frequencies([point.orbit.position for point in points], survey),
         "peak_to_peak": np.array([point.peak_to_peak for point in points]),
         "amplitude": np.array([point.amplitude for point in points]),
-        "stable": np.array(
-            [p.multipliers is not None and abs(p.multipliers[0]) < 1 for p in points]
-        ),
+        "stable": np.array([point.stable for point in points]),
         "kind": np.array([point.kind for point in points]),
         "segment": np.repeat(np.arange(len(pieces)), [len(piece) for piece in pieces]),
         "residual": np.array([point.orbit.residual for point in points]),
@@ -195,8 +212,8 @@ def _columns(pieces: list[list[Point]], survey: Survey, subject: Subject) -> dic
 
 
 def _largest_q(pieces: list[list[Point]]) -> float:
-    coefficients = stacked([point.orbit for piece in pieces for point in piece])
-    return float(np.sqrt((np.abs(coefficients[..., :2]) ** 2).sum(axis=(1, 2)).max()))
+    series = stacked([point.orbit for piece in pieces for point in piece])
+    return float(np.sqrt((series[..., :2] ** 2).sum(axis=(1, 2)).max()))
 
 
 def _stop_reason(survey: Survey, subject: Subject, pieces: int) -> str:
@@ -236,7 +253,7 @@ def _cautions(curve: ResponseCurve, subject: Subject) -> list[str]:
     if curve.error_estimate is not None and curve.error_estimate > _LARGE_ERROR:
         messages.append(
             f"The reduced response curve has an estimated error of {curve.error_estimate:.0%} of "
-            f"its peak. {subject.model._advice(curve.frequencies)} For the curve of the full model, "
-            "pass refine=True."
+            f"its peak. {subject.model._advice(curve.frequencies)} For the curve of the full "
+            "model, pass refine=True."
         )
     return messages

@@ -1,12 +1,14 @@
 """The points of one unbroken run of a curve: evenly filled in, with its peaks located."""
 
 import math
+from bisect import bisect
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import accumulate, islice
 
 import numpy as np
 
-from nlmodes.arrays import Array
 from nlmodes.periodic.floquet import Diverged
 from nlmodes.periodic.orbit import Orbit
 from nlmodes.response.branch import Arc
@@ -15,39 +17,46 @@ from nlmodes.response.subject import Subject
 # In spacing the points, the whole range of frequency counts as much as this change in the orbit.
 _SWING_PER_RANGE = 8.0
 _MOST_PEAKS = 6
+# A last parabola places a peak once its bracket has shrunk by this factor, or is this flat.
+_NARROW, _FLAT, _MOST_ROUNDS = 0.1, 1e-7, 8
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Point:
-    place: float  #: the index of its arc, plus s
+    place: float  #: the length of the curve up to it
     orbit: Orbit
     kind: str = ""
-    amplitude: float = math.nan
+    amplitude: float = math.nan  #: NaN too where a part of the orbit is outside the model
     peak_to_peak: float = math.nan
-    multipliers: Array | None = None  #: None at a bifurcation, where one lies on the circle
+    stable: bool = False
 
 
-@dataclass(eq=False)
 class Segment:
-    subject: Subject
-    arcs: list[Arc]
-    points: list[Point]
+    def __init__(self, subject: Subject, arcs: list[Arc], parts: Iterable[int]) -> None:
+        """With each arc cut into so many equal parts."""
+        self.subject, self.arcs, self.points = subject, arcs, []
+        self._starts = [0.0, *accumulate(arc.length for arc in arcs)]
+        for arc, start, count in zip(arcs, self._starts, parts, strict=False):
+            self.points.append(Point(start, arc.start, "fold" if arc.start.heading == 0 else ""))
+            for j, orbit in enumerate(arc.inner(count), start=1):
+                self.points.append(Point(start + arc.length * j / count, orbit))
+        self.points.append(Point(self._starts[-1], arcs[-1].end))
+        self.measure(self.points)
 
     def at(self, place: float, *, precise: bool = False) -> Point:
         """A new point, not yet among `points`."""
-        index = min(int(place), len(self.arcs) - 1)
-        tolerance = 0.01 * self.subject.tolerance if precise else 0.0
-        return Point(place, self.arcs[index].at(place - index, tolerance=tolerance))
+        index = min(bisect(self._starts, place), len(self.arcs)) - 1
+        arc, tolerance = self.arcs[index], 0.01 * self.subject.tolerance if precise else 0.0
+        return Point(place, arc.at((place - self._starts[index]) / arc.length, tolerance=tolerance))
 
     def insert(self, points: list[Point]) -> None:
         self.points = sorted(self.points + points, key=lambda point: point.place)
 
-    def measure(self) -> None:
-        """Find the sizes of the output at points that lack them."""
-        if new := [point for point in self.points if math.isnan(point.amplitude)]:
-            sizes = self.subject.sizes([point.orbit for point in new]).tolist()
-            for point, size in zip(new, sizes, strict=True):
-                point.amplitude, point.peak_to_peak = size
+    def measure(self, points: list[Point]) -> None:
+        """Find the sizes of the output."""
+        sizes = self.subject.sizes([point.orbit for point in points]).tolist() if points else []
+        for point, size in zip(points, sizes, strict=True):
+            point.amplitude, point.peak_to_peak = size
 
 
 def filled(subject: Subject, runs: list[list[Arc]], span: float, least: int) -> list[Segment]:
@@ -57,17 +66,10 @@ def filled(subject: Subject, runs: list[list[Arc]], span: float, least: int) -> 
     # A long curve, with many resonances, gets more points than were asked for.
     total = max(least, int(0.5 * least * lengths.sum()))
     counts = np.maximum((total * lengths / lengths.sum()).astype(int), 1)
-    while counts.sum() < total:
-        counts[np.argmax(lengths / counts)] += 1
-    shares, segments = iter(counts.tolist()), []
-    for run in runs:
-        points = []
-        for index, (arc, count) in enumerate(zip(run, shares, strict=False)):
-            points.append(Point(index, arc.start, "fold" if arc.start.heading == 0 else ""))
-            points += [Point(index + j / count, arc.at(j / count)) for j in range(1, count)]
-        segments.append(Segment(subject, run, [*points, Point(len(run), run[-1].end)]))
-        segments[-1].measure()
-    return segments
+    for _ in range(total - counts.sum()):
+        counts[(lengths / counts).argmax()] += 1
+    shares = iter(counts.tolist())
+    return [Segment(subject, run, islice(shares, len(run))) for run in runs]
 
 
 def locate_peaks(segment: Segment) -> None:
@@ -88,20 +90,27 @@ def locate_peaks(segment: Segment) -> None:
 
 
 def _summit(segment: Segment, trio: list[Point], name: str) -> list[Point]:
-    """A point higher than the middle one of three, if there is one."""
-    from scipy.optimize import brent
+    """A point higher than the middle one of three, if there is one.
 
-    # Brent's tolerance is relative, so places are counted from just before the first.
-    origin = trio[0].place - 1
-    seen = {point.place - origin: point for point in trio}
-
-    def depth(place: float) -> float:
-        if place not in seen:
-            point = seen[place] = segment.at(origin + place, precise=True)
-            point.amplitude, point.peak_to_peak = segment.subject.sizes([point.orbit])[0].tolist()
-        return -getattr(seen[place], name)
-
-    best = seen[brent(depth, brack=tuple(seen), tol=2e-5, maxiter=25)]
+    Each round samples either side of the top of a parabola, and keeps the best three that bracket.
+    """
+    known = list(trio)
+    reach = min(trio[1].place - trio[0].place, trio[2].place - trio[1].place)
+    for _ in range(_MOST_ROUNDS):
+        (a, b, c), (u, v, w) = zip(*((p.place, getattr(p, name)) for p in trio), strict=True)
+        left, right = (b - a) * (v - w), (c - b) * (v - u)
+        top = b + 0.5 * ((c - b) * right - (b - a) * left) / (left + right + 1e-300)
+        close = c - a < _NARROW * reach or max(v - u, v - w) < _FLAT * v
+        spread = 0.0 if close else 0.02 * min(c - a, 2 * reach)
+        places = {top - spread, top, top + spread} - {a, b, c}
+        new = [segment.at(place, precise=True) for place in sorted(places) if a < place < c]
+        segment.measure(new)
+        ranked = sorted(trio + new, key=lambda point: point.place)
+        i = 1 + int(np.nanargmax([getattr(point, name) for point in ranked[1:-1]]))
+        trio = ranked[i - 1 : i + 2]
+        if close:
+            break
+    best = trio[1]
     if name == "amplitude":
         best.kind = best.kind or "peak"
-    return [] if best in trio else [best]
+    return [] if best in known else [best]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nlmodes.arrays import Array
-from nlmodes.periodic import fourier
+from nlmodes.periodic import fourier, hartley
 from nlmodes.periodic.monodromy import PeriodMap
 from nlmodes.periodic.multipliers import MOST_STATES_IN_FULL, modal_basis
 from nlmodes.periodic.orbit import ForcedProblem, Orbit
@@ -75,12 +75,12 @@ class Subject:
             amplitude=0.0 if omega else self.amplitude,
         )
 
-    def signals(self, coefficients: Array) -> Array:
-        """The coefficients of y - y at rest, (m, 2G + 1), for those of orbits (m, 2H + 1, n)."""
+    def signals(self, series: Array) -> Array:
+        """The Fourier coefficients of y - y at rest, (m, 2G + 1), for orbits (m, 2H + 1, n)."""
         if not self.reduced and self.output.vector is not None:
-            return coefficients @ self.output.vector
-        finer = fourier.grid(fourier.more_harmonics(coefficients.shape[1] // 2))
-        states = fourier.sampled(coefficients, len(finer.k)).real + self.rest
+            return hartley.to_fourier(series @ self.output.vector[:, None])[..., 0]
+        finer = fourier.grid(fourier.more_harmonics(series.shape[1] // 2))
+        states = hartley.sampled(series, len(finer.k)) + self.rest
         values = self._observe(states.reshape(-1, len(self.rest))).reshape(states.shape[:2])
         return (values - self._at_rest) @ finer.analysis.T
 
@@ -90,14 +90,14 @@ class Subject:
 
     def initial_states(self, orbits: Sequence[Orbit]) -> Array:
         """The full state of each orbit at t = 0."""
-        states = self.rest + stacked(orbits).real.sum(axis=1)
+        states = self.rest + stacked(orbits).sum(axis=1)
         return self.model.reconstruct(states) if self.reduced else states
 
-    def full_coefficients(self, coefficients: Array, harmonics: int) -> Array:
-        """The orbit of the full system, less its rest, for which a reduced orbit stands."""
-        grid = fourier.grid(harmonics)
-        states = self.model.reconstruct(fourier.sampled(coefficients, len(grid.k)).real)
-        return grid.analysis @ (states - linear_modes(self.model.system).fixed_point)
+    def full_series(self, series: Array, harmonics: int) -> Array:
+        """The orbits of the full system, less its rest, for which reduced orbits stand."""
+        states = self.model.reconstruct(hartley.sampled(series, 2 * harmonics + 1))
+        rest = linear_modes(self.model.system).fixed_point
+        return hartley.transforms(harmonics)[1] @ (states - rest)
 
     def _observe(self, states: Array) -> Array:
         return self.model._observe(self.output, states) if self.reduced else self.output(states)
@@ -116,12 +116,12 @@ def swings(signals: Array) -> Array:
     return out
 
 
-def stacked(orbits: Sequence[Orbit]) -> Array:
-    """The coefficients (m, 2H + 1, n) of orbits, padded to one size."""
-    top = max(orbit.harmonics for orbit in orbits)
-    n = orbits[0].coefficients.shape[1]
-    out = np.zeros((len(orbits), (2 * top + 1) * n), complex)
-    for row, orbit in zip(out, orbits, strict=True):
+def stacked(orbits: Sequence[Orbit], *, row: int = 0) -> Array:
+    """The series (m, 2H + 1, n) of orbits, or with `row=1` their tangents, padded to one size."""
+    top, n = max(orbit.harmonics for orbit in orbits), orbits[0].series.shape[1]
+    size = (2 * top + 1) * n
+    out = np.zeros((len(orbits), size))
+    for i, orbit in enumerate(orbits):
         spare = (top - orbit.harmonics) * n
-        row[spare : len(row) - spare] = orbit.z[0, :-1]
+        out[i, spare : size - spare] = orbit.z[row, :-1]
     return out.reshape(len(orbits), -1, n)

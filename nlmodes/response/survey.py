@@ -51,16 +51,16 @@ class Survey:
         self._crossed = False
 
     def segments(self, seeds: Iterable[tuple[float, Array]] = ()) -> list[list[Arc]]:
-        """The runs inside the range. `seeds` are guesses of orbits: a frequency and coefficients."""
+        """The runs inside the range. `seeds` are guesses of orbits: a frequency and series."""
         missed = []
         try:
-            for omega, coefficients in seeds:
+            for omega, series in seeds:
                 with suppress(Diverged):
-                    self._trace(omega, coefficients)
+                    self._trace(omega, series)
             for omega in self._starts():
                 try:
                     start = from_rest(self.at_frequency(omega), self.problem.amplitude)
-                    self._trace(omega, start.coefficients)
+                    self._trace(omega, start.series)
                 except Diverged as failure:
                     if omega in self.frequencies:
                         missed.append((omega, str(failure)))
@@ -75,7 +75,7 @@ class Survey:
         for omega in self.frequencies:
             if not self._crossed:
                 yield omega
-        for position in np.linspace(self.low, self.high, 14)[1:-1]:
+        for position in () if self._crossed else np.linspace(self.low, self.high, 14)[1:-1]:
             if not self._covers(position):
                 yield math.exp(position)
 
@@ -85,9 +85,9 @@ class Survey:
     def _arcs_at(self, position: float) -> Iterator[Arc]:
         return (arc for arcs in self.branches for arc in arcs if _spans(arc, position))
 
-    def _trace(self, omega: float, coefficients: Array) -> None:
+    def _trace(self, omega: float, series: Array) -> None:
         """Follow the branch through an orbit both ways, unless it is known."""
-        z = self.problem.packed(coefficients, omega)
+        z = self.problem.packed(series, omega)
         z[0, -1] = math.log(omega)
         start = self.problem.correct(z, pinned=True, tangent=0.01 * TANGENT)
         if any(_passes(arc, start) for arc in self._arcs_at(start.position)):
@@ -124,8 +124,8 @@ class Survey:
         beyond = node.position >= self.high if way > 0 else node.position <= self.low
         if not beyond or node.heading * way <= 0:
             return False
-        c, slope = node.z[:, :-1].reshape(2, -1, len(self.problem.rest)) * self.problem.weights
-        return bool(np.vdot(c, slope).real < -0.5 * node.size * np.linalg.norm(slope))
+        h, slope = node.z[:, :-1].reshape(2, -1, len(self.problem.rest)) * self.problem.weights
+        return bool(np.vdot(h, slope) < -0.5 * node.size * np.linalg.norm(slope))
 
     def _stop(self, start: Orbit) -> Callable[[Arc], str]:
         way, outside = math.copysign(1, start.heading), 0

@@ -12,7 +12,7 @@ from nlmodes.continuation.stepper import INTERRUPTED, Ending, Progress, Step, ma
 from nlmodes.errors import NlmodesError
 from nlmodes.periodic import fourier
 from nlmodes.periodic.floquet import Diverged
-from nlmodes.periodic.orbit import ForcedProblem, Orbit
+from nlmodes.periodic.orbit import LEFT_DOMAIN, ForcedProblem, Orbit
 from nlmodes.response.branch import FINE_TANGENT, JUMPED, TANGENT, Arc
 
 _PREDICTOR_ERROR = 8e-3
@@ -21,6 +21,7 @@ _SHORTEST = 1e-7
 # A step this short is taken whatever it finds, so that the corners of a rough model are passed.
 _CORNER = 2e-5
 _RAGGED = 10
+_EDGE = 1e-4  # how near to the edge of a model's domain a branch is followed
 _MOST_STEPS = 5000
 
 
@@ -73,7 +74,11 @@ def follow(
             guess[0] += size * guess[1]
         else:
             guess = last.guess(1 + size / last.length)
-        orbit = problem.correct(problem.resized(guess, _harmonics_after(node)), tangent=TANGENT)
+        try:
+            orbit = problem.correct(problem.resized(guess, _harmonics_after(node)), tangent=TANGENT)
+        except Diverged as failure:
+            at_edge = size < _EDGE and str(failure) == LEFT_DOMAIN
+            return Step(False, 0.0 if at_edge else size / 2, str(failure))
         # The curve of a model with kinks is ragged on the scale of its residual.
         rough = orbit.residual > problem.tolerance
         moved = max(orbit.moved - _RAGGED * rough * orbit.residual, 0.0)
