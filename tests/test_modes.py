@@ -111,6 +111,18 @@ def test_a_poor_guess_leads_to_the_stable_fixed_point(formulas, guess, expected)
     assert f"x = {expected[0]:.6g}" in repr(modes) and modes.route in repr(modes)
 
 
+def test_a_guess_by_a_limit_cycle_still_finds_the_rest_beyond_a_saddle():
+    """The neuron of Morris and Lecar."""
+    system = equations(
+        [0.025, -0.04],
+        x="-(x + 0.5)/2 - 2*w*(x + 0.7) - 0.665*(1 + tanh((x + 0.01)/0.15))*(x - 1)",
+        w="0.333*cosh((x - 0.1)/0.29)*((1 + tanh((x - 0.1)/0.145))/2 - w)",
+    )
+    modes = nm.linear_modes(system)
+    assert modes.stable and modes.fixed_point[0] == pytest.approx(-0.494, abs=1e-3)
+    assert system.rhs(modes.fixed_point) == pytest.approx([0, 0], abs=1e-14)
+
+
 def test_leaving_an_unstable_origin_is_announced():
     with pytest.warns(nm.NlmodesWarning, match="origin is an unstable.*x = -?1,"):
         assert nm.linear_modes(equations(x="v", v="x - x^3 - v/9")).stable
@@ -126,6 +138,7 @@ def test_a_preloaded_structure_rests_where_its_forces_balance():
     assert abs(select_mode(system).eigenvalue) ** 2 == pytest.approx((3 + 3 * rest**2) / 2)
 
 
+WILSON_COWAN = {"x": "1/(1 + exp(2 - 8*x + 6*y)) - x", "y": "(1/(1 + exp(6 - 10*x + y)) - y)/3"}
 ABSOLUTE_ANGLES = {
     "a": "v",
     "b": "w",
@@ -142,6 +155,7 @@ ABSOLUTE_ANGLES = {
         ({"x": "v", "v": "-x^3 - v"}, "zero eigenvalue"),
         ({"x": "v", "v": "-x - v/9", "total": "x"}, "zero eigenvalue"),
         ({"x": "v", "v": "(1 - x^2)*v - x"}, r"unstable, with eigenvalues 0.5 \+- 0.866025i"),
+        (WILSON_COWAN, "is unstable"),  # Newton's method stalls, and the flow circles
         ({"x": "v", "v": "-x + 1e-6*v"}, "unstable, with eigenvalues 5e-07"),
         ({"x": "v", "v": "-x - v/9", "z": "z"}, "unstable, with eigenvalues 1"),
         ({"x": "v", "v": "-sin(x)"}, r"undamped: the eigenvalues 0 \+- 1i"),
@@ -172,7 +186,7 @@ def test_the_error_says_why_there_is_no_mode_to_continue(formulas, message):
 def test_errors_of_differencing_do_not_pass_for_damping(force, message):
     def f(x, u):
         a, b, v, w = x
-        return [v, w, -float(force(a, b, v, w)), np.sin(a - b) - 0.3 - w / 7, *()]
+        return [v, w, -force(a, b, v, w), np.sin(a - b) - 0.3 - w / 7]
 
     with pytest.raises(nm.NlmodesError, match=message):
         select_mode(nm.System(f, 4))

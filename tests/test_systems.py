@@ -30,7 +30,7 @@ def pendulum(x, u):
 
 def in_python(function):
     """The same function, in a form that numba cannot compile."""
-    return functools.partial(lambda *arguments: function(*arguments))
+    return lambda *arguments, _=None: function(*arguments)
 
 
 def jacobian_of(system, x):
@@ -80,13 +80,19 @@ def uses_scipy(x, u):
         (uses_scipy, False),
         (in_python(pendulum), False),
         (in_python(overwrites_its_arguments), False),
-        (Pendulum(0.1).rates, None),
-        (Pendulum(0.1), None),
+        (Pendulum(0.1).rates, True),
+        (Pendulum(0.1), True),
+        (
+            functools.partial(
+                lambda x, u, g=1, c=9: (x[1], u[0] - g * np.sin(x[0]) - c * x[1]), c=0.1
+            ),
+            True,
+        ),
     ],
 )
 def test_callables_work_whether_numba_compiles_them_or_not(f, compiled):
     system = nm.System(f, n_states=2, n_inputs=1)
-    assert compiled in (system.compiled, None)
+    assert system.compiled == compiled
     assert system.rhs(X, U) == pytest.approx(RATES, abs=1e-15)
     assert jacobian_of(system, X) == pytest.approx(SLOPES, abs=1e-9)
     assert nm.linear_modes(system).eigenvalues[0] == pytest.approx(-0.05 + 0.9975**0.5 * 1j)
@@ -192,7 +198,8 @@ def test_the_linear_model_keeps_the_coordinates_of_the_full_one():
         (lambda x, u: x * np.nan, "NaN or an infinity"),
         (lambda x, u: np.array([x[1], u - x[0]]), r"write u\[0\]"),
         (lambda x, u: [x[1], u - x[0]], r"write u\[0\]"),
-        (lambda x, u: [x[1], u[1]], "index out of range"),
+        (lambda x, u: [x[1], u[1]], "does not fit.*n_inputs = 1"),
+        (lambda x, u: x + np.ones(3), r"does not fit.*len\(x\) = 2"),
         (lambda t, x: [x[1], -x[0]], r"order f\(x, u\), with no time"),
         (lambda x: -x, r"must be a function f\(x, u\)"),
         ("-x", r"must be a function f\(x, u\)"),

@@ -106,6 +106,7 @@ def test_comparisons_bind_as_in_xppaut_with_a_warning(load, formula, value):
         "# x'=0\n% x'=0\n\" {a=3} x'=0\nx'=y # one\ny'=-2*x-y/2 % two\ninit x=1 \" three",
         "#x'=1+\\\n2\nx'=y\ny'=-2*x \\ # spring\n-y/2\ninit x=1\n# int{ delay( ran( wiener",
         "@ meth=cvode, dt=.1\nset s {x=5,\\\na=1}\nx'=y\ny'=-2*x-y/2\nb x-x'\nonly x\ninit x=1",
+        "x'=y\ny'=-2*x-y/2\ninit x(0)=1\nparam y(0)=5",
         "p=2\nd = .5\ni (n) = n\nx'=i(y)\ny'=-p*x-d*y\ninit x=1",
     ],
 )
@@ -141,6 +142,15 @@ def test_a_stimulus_in_t_is_accepted_only_while_it_is_switched_off(load):
     assert system.rhs([3], [5])[0] == 3
     with pytest.raises(NlmodesError, match="depends on time"):
         system.with_parameters({"ip": 1e-9})
+
+
+def test_the_clock_can_be_held_at_one_time(load):
+    text = "p is=2,ton=200\nI(t)=is*heav(t-ton)\ng=if(T<ton)then(5)else(7)\nv'=I(t)-g*v"
+    with pytest.raises(NlmodesError, match="depends on time.*hold the clock"):
+        load(text)
+    before = load(text, parameters={"T": 0}, inputs=["is"])
+    after = from_recipe(before.with_parameters({"t": 300}).recipe)
+    assert (before.rhs([1], 1)[0], after.rhs([1], 1)[0]) == (-5, -4)
 
 
 @pytest.mark.parametrize(

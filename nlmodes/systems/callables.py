@@ -146,18 +146,24 @@ class Callables:
                 if np.isfinite(rates(x.copy(), np.zeros(self.n_inputs))).all():
                     return
             except IndexError as error:
-                sizes = f"len(x) = {self.rows}"
-                order = "" if self.split else ", and note the order f(x, u), with no time"
-                sizes += "" if self.split else f" and len(u) = n_inputs = {self.n_inputs}"
-                raise NlmodesError(
-                    f"{self.names[0]} used an index out of range ({error}), with {sizes}. Correct "
-                    f"the index or the sizes{order}."
-                ) from error
+                raise self._wrong_sizes(error) from error
             except (ArithmeticError, ValueError) as error:  # as from math.log(-1)
                 if "with a sequence" in str(error):
                     raise callbacks.mixed_result(self.names[0]) from error
+                if "to unpack" in str(error) or "broadcast" in str(error):
+                    raise self._wrong_sizes(error) from error
                 failure = error
         raise failure
+
+    def _wrong_sizes(self, error: Exception) -> NlmodesError:
+        sizes, order = f"len(x) = {self.rows}", ""
+        if not self.split:
+            sizes += f" and len(u) = n_inputs = {self.n_inputs}"
+            order = ", and note the order f(x, u), with no time"
+        return NlmodesError(
+            f"{self.names[0]} does not fit the sizes of its arguments ({str(error).strip()}), "
+            f"which are {sizes}. Correct it or the sizes{order}."
+        )
 
     def _compiled(
         self, field: VectorField, role: str, function: Any, shape: tuple[int, ...], count: int

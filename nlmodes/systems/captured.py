@@ -3,6 +3,7 @@
 import copy
 import dis
 import functools
+import inspect
 import sys
 import sysconfig
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
@@ -99,3 +100,23 @@ def is_plain_object(value: Any) -> bool:
     own = kind.__module__ not in sys.builtin_module_names and not file.startswith(_LIBRARIES)
     own = own and not kind.__module__.startswith("nlmodes.")
     return hasattr(value, "__dict__") and (own or kind.__name__ == "SimpleNamespace")
+
+
+def as_function(function: Any, n_arguments: int) -> Any:
+    """A closure in place of a method, a callable object or a partial, whose numbers it holds."""
+    if is_plain_object(function):
+        function = function.__call__
+    if isinstance(function, MethodType):
+        method, owner = function.__func__, function.__self__
+        if n_arguments == 2:
+            return lambda x, u: method(owner, x, u)
+        return lambda x, u, p: method(owner, x, u, p)
+    if isinstance(function, functools.partial) and not function.args:
+        inner = function.func
+        if isinstance(inner, FunctionType):
+            rest = list(inspect.signature(function).parameters.values())[n_arguments:]
+            defaults = tuple(parameter.default for parameter in rest)
+            return FunctionType(
+                inner.__code__, inner.__globals__, inner.__name__, defaults, inner.__closure__
+            )
+    return function

@@ -19,7 +19,13 @@ from numba.core.ir_utils import build_definitions, get_definition, guard
 from numba.extending import is_jitted, overload
 
 from nlmodes.arrays import Array
-from nlmodes.systems.captured import is_plain_object, is_users, names_in, outside_values
+from nlmodes.systems.captured import (
+    as_function,
+    is_plain_object,
+    is_users,
+    names_in,
+    outside_values,
+)
 from nlmodes.systems.native import OK, SIGNATURE, call, pointer
 
 _MOST_KEPT = 256
@@ -54,7 +60,8 @@ def compile_function(function: Any, layout: Layout) -> tuple[Any, Array] | None:
     """
     values: dict[str, Any] = {"unused": np.zeros(())}
     try:
-        plan, key = _plan(function, values, 2 + (layout.n_parameters is not None), ())
+        n_arguments = 2 + (layout.n_parameters is not None)
+        plan, key = _plan(as_function(function, n_arguments), values, n_arguments, ())
     except _Unsupported:
         return None
     record = _record(values)

@@ -1,4 +1,4 @@
-"""The search for a fixed point: Newton's method, then following the flow, then other starts."""
+"""The search for a fixed point: Newton's method, following the flow, a homotopy, other starts."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -7,14 +7,16 @@ import numpy as np
 
 from nlmodes.arrays import Array
 from nlmodes.systems.field import VectorField
+from nlmodes.systems.homotopy import pencil_at, slacken
 from nlmodes.systems.pencil import DENSE_STATES, Pencil
-from nlmodes.systems.probing import try_jacobians, try_values
+from nlmodes.systems.probing import try_values
 from nlmodes.systems.scaling import find_scales
 from nlmodes.systems.spectrum import eigenvalues
 
 _NEWTON_STEPS = 60
 _FLOW_STEPS = 120
 _TOLERANCE = 1e-9
+_MOST_LEFT = 4  # unstable points from which the flow is followed
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +30,7 @@ class Spectrum:
     @classmethod
     def at(cls, field: VectorField, x: Array) -> "Spectrum | None":
         """None where the Jacobian is not finite."""
-        if (pencil := _pencil(field, x)) is None:
+        if (pencil := pencil_at(field, x)) is None:
             return None
         rate = pencil.rate()
         return cls(pencil, rate, eigenvalues(pencil, rate))
@@ -103,7 +105,7 @@ def _balanced(field: VectorField, x: Array) -> bool:
     f = np.abs(try_values(field, x[None])[0])
     if not f.any():
         return True
-    pencil = _pencil(field, x)
+    pencil = pencil_at(field, x)
     sizes = np.maximum(field.scales, np.abs(x))
     return pencil is not None and bool((f <= 1e-7 * (abs(pencil.jacobian) @ sizes)).all())
 
@@ -119,11 +121,19 @@ def _starts(
     yield guess, "by Newton's method from the guess"
     fastest = max((growth for _, growth in unstable), default=0.0)
     yield _follow_flow(field, guess, fastest), "by following the flow from the guess"
-    if unstable:
-        point, growth = unstable[0]
-        for side in 0.1, -0.1:
-            start = _follow_flow(field, point.x + side * point.scales, growth)
-            yield start, "by following the flow away from an unstable one"
+    left = 0
+    for other in _other_starts(field, guess):
+        while left < min(len(unstable), _MOST_LEFT):
+            (point, growth), left = unstable[left], left + 1
+            there = replace(field, scales=point.scales)
+            for side in 0.1, -0.1:
+                start = _follow_flow(there, point.x + side * point.scales, growth)
+                yield start, "by following the flow away from an unstable one"
+        yield other
+
+
+def _other_starts(field: VectorField, guess: Array) -> Iterator[tuple[Array, str]]:
+    yield slacken(field, guess), "by a homotopy from the guess"
     rng, n = np.random.default_rng(0), len(guess)
     # Where f is not defined at the guess, as log(x) is not at 0, positive values are the best bet.
     offsets = [field.scales, np.ones(n)]
@@ -132,11 +142,9 @@ def _starts(
     for offset in offsets:
         for start in guess + offset, guess - offset:
             yield start, "by Newton's method from another start"
-
-
-def _pencil(field: VectorField, x: Array) -> Pencil | None:
-    entries = try_jacobians(field, x[None])[0]
-    return Pencil.of(field, entries) if np.isfinite(entries).all() else None
+    if n <= DENSE_STATES:
+        for size in 5, -5, 50, -50:
+            yield slacken(field, guess + size * field.scales), "by a homotopy from another start"
 
 
 def _size(step: Array, x: Array, field: VectorField) -> float:
@@ -153,7 +161,7 @@ def _newton(field: VectorField, x: Array) -> tuple[Array, float]:
     f = try_values(field, x[None])[0]
     if not f.any():
         return x, 0.0
-    if not np.isfinite(f).all() or (pencil := _pencil(field, x)) is None:
+    if not np.isfinite(f).all() or (pencil := pencil_at(field, x)) is None:
         return x, np.inf
     rate, reach = pencil.rate(), 0.5
     for _ in range(_NEWTON_STEPS):
@@ -170,7 +178,7 @@ def _newton(field: VectorField, x: Array) -> tuple[Array, float]:
         else:
             break
         x, f, reach = x + part * step, trial, max(3 * part * length, 0.5)
-        if (pencil := _pencil(field, x)) is None:
+        if (pencil := pencil_at(field, x)) is None:
             return x, np.inf
     if length > 0.1:  # however slowly the state moves here, it has far to go
         return x, 1 + _size(pencil.solver(1.618 * rate)(f), x, field)
@@ -183,7 +191,7 @@ def _newton(field: VectorField, x: Array) -> tuple[Array, float]:
 
 def _follow_flow(field: VectorField, x: Array, growth: float) -> Array:
     """Implicit Euler steps, which damp oscillations, too short to be drawn to a saddle."""
-    f, pencil = try_values(field, x[None])[0], _pencil(field, x)
+    f, pencil = try_values(field, x[None])[0], pencil_at(field, x)
     if pencil is None or not np.isfinite(f).all():
         return x
     shift = 2 * max(pencil.rate(), growth)
@@ -195,7 +203,7 @@ def _follow_flow(field: VectorField, x: Array, growth: float) -> Array:
             break
         trial = try_values(field, (x + step)[None])[0]
         error = _size(solve(trial - f - pencil.jacobian @ step), x, field)
-        if error < 0.3 * length < np.inf and (moved := _pencil(field, x + step)) is not None:
+        if error < 0.3 * length < np.inf and (moved := pencil_at(field, x + step)) is not None:
             x, f, pencil = x + step, trial, moved
             shift = max(shift / (1.5 if error < 0.1 * length else 1.0), 2 * growth)
         else:

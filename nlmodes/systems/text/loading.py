@@ -35,7 +35,8 @@ def load_model(
 
     inputs: the names to use as inputs, in place of those the file declares. An input that names
         a parameter is added to it, so the fixed point is the one at the parameter's value.
-    parameters: values in place of those in the file.
+    parameters: values in place of those in the file. In an .ode file, a value for "t" holds the
+        clock there, which makes a stimulus that is written in t constant.
 
     A Python file is run. The other formats are only parsed.
     """
@@ -60,6 +61,8 @@ def load_model(
         model = _READERS[plain.suffix.lower()](text)
         model.setdefault("name", plain.stem)
         for name, value in changes.items():
+            if "dialect" in model and name.lower() == "t":
+                model["parameters"].setdefault("t", value)
             model["parameters"][_spelling(model, name, list(model["parameters"]))] = value
         is_structure = "matrices" in model
         system = (

@@ -24,9 +24,9 @@ Pairs: TypeAlias = tuple[tuple[str, str], ...]
 _HOW_TO_FORCE = {
     "standard": "Declare an input in place of the term: for a*cos(w*t), write a*u and "
     'inputs = ["u"]. Then give the signal to simulate, as u, or use forced_response.',
-    "xppaut": "Set the amplitude of the term to zero, and name a parameter as the input: for "
-    'I+a*cos(w*t), load the file with parameters={"a": 0}, inputs=["I"]. Then give the signal to '
-    "simulate, as u, or use forced_response.",
+    "xppaut": "Switch the term off, and name a parameter as the input: for I+a*cos(w*t), load the "
+    'file with parameters={"a": 0}, inputs=["I"]. Or hold the clock at one time, with '
+    'parameters={"t": 0}. Then give the signal to simulate, as u, or use forced_response.',
 }
 
 

@@ -102,11 +102,14 @@ def read_ode(text: str) -> dict[str, Any]:
 
 def _command(file: _File, line: Line, word: str, rest: str) -> None:
     if word.startswith(("p", "n")):
+        values = file.parameters if word[0] == "p" else file.numbers
         for name, value in _items(line, rest):
+            if _INITIAL.fullmatch(name):  # a parameter that no formula can name, so it does nothing
+                continue
             file.declare(line, name)
-            (file.parameters if word[0] == "p" else file.numbers)[name] = _value(line, name, value)
+            values[name] = _value(line, name, value)
     elif word.startswith("i"):
-        file.initial += [(line, name, value) for name, value in _items(line, rest)]
+        file.initial += [(line, name.removesuffix("(0)"), v) for name, v in _items(line, rest)]
     elif word.startswith("au"):
         name, equals, formula = "".join(rest.split()).partition("=")
         if not name or not equals:
@@ -127,7 +130,7 @@ def _items(line: Line, text: str) -> list[tuple[str, str]]:
     """The pairs in a=1, b=2 c = 3. A name alone is zero."""
     items = [(match[1], "0" if match[2] is None else match[2]) for match in _ITEM.finditer(text)]
     for name, _ in items:
-        if not re.fullmatch(NAME, name or "="):
+        if not re.fullmatch(NAME, (name or "=").removesuffix("(0)")):
             line.fail(
                 f"expected name=number but found {(name or '=')[:40]!r}. The decimal mark is a "
                 "point, a formula needs a line of its own (!a=2*b), and a comment starts with #."
