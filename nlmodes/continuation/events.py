@@ -16,6 +16,7 @@ from nlmodes.systems.outputs import Output
 TOUCH = "neighbouring orbits are about to touch, so that theta and q would not be coordinates"
 COLLISION = "the mode's two Floquet multipliers are about to collide"
 FAR = "the mode's exponent has moved by twice its linear value; give q_max to go further"
+_COSTLY = "larger orbits need more than {} harmonics; give q_max to go further"
 OVERTAKEN = (
     "the backbone has crossed the forcing frequency, so the orbits no longer follow the mode"
 )
@@ -25,9 +26,13 @@ OVERTAKEN = (
 _CAUTIOUS_GAP, _LEAST_GAP = 0.15, 0.02
 _LEAST_ANGLE = 0.1
 _OVERSHOOT = 0.01
+# It also ends where harmonics times states pass this, which bounds its cost.
+_UNKNOWNS, _LEAST_BUDGET = 1300, 20
 
 
-def natural_ends(problem: FloquetProblem, law: PeriodLaw, *, open_ended: bool) -> dict[str, Event]:
+def natural_ends(
+    problem: FloquetProblem, law: PeriodLaw, tolerance: float, *, open_ended: bool
+) -> dict[str, Event]:
     def sampled(panel: Panel, coefficients: Array) -> Array:
         return fourier.sampled(coefficients, 4 * panel.harmonics + 4)
 
@@ -59,9 +64,17 @@ def natural_ends(problem: FloquetProblem, law: PeriodLaw, *, open_ended: bool) -
         moved = np.abs(law.shift(panel.pairs.kappa, panel.omega)) * law.eigenvalue.imag
         return 2 - moved / abs(law.eigenvalue)
 
-    return {TOUCH: touch, COLLISION: collision} | (
-        {FAR: far, OVERTAKEN: overtaken} if open_ended else {}
-    )
+    most = max(_LEAST_BUDGET, _UNKNOWNS // problem.field.n_states)
+
+    def costly(panel: Panel) -> Array:
+        if panel.harmonics <= most:
+            return np.ones(len(panel.q))
+        return np.log(tolerance / (problem.tail(panel.pairs.resized(most)) + 1e-300))
+
+    ends = {TOUCH: touch, COLLISION: collision}
+    if open_ended:
+        ends |= {FAR: far, OVERTAKEN: overtaken, _COSTLY.format(most): costly}
+    return ends
 
 
 def swing_reached(rest: Array, output: Output, amplitude: float) -> Event:

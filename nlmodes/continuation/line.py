@@ -136,7 +136,9 @@ class Line:
                 )
                 total += sweeps
                 tail = self.problem.tail(panel.pairs).max()
-                if tail <= self.tolerance or self.rough:
+                # In a thin structure, the error of a rough solution fills all harmonics.
+                vague = self.problem.is_stiff and tail < 0.1 * tolerance
+                if tail <= self.tolerance or self.rough or vague:
                     break
                 if panel.harmonics >= MOST_HARMONICS or self._turns_rough(panel):
                     if self.rough:

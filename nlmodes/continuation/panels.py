@@ -14,7 +14,6 @@ from nlmodes.continuation.period import PeriodLaw
 from nlmodes.continuation.settling import settled
 from nlmodes.periodic import chebyshev, fourier
 from nlmodes.periodic.floquet import NO_CONVERGENCE, Diverged, FloquetProblem, Pairs
-from nlmodes.periodic.preconditioner import POINTWISE
 
 _MOST_SWEEPS = 30
 
@@ -107,7 +106,7 @@ def correct(
         if direction is not None:
             slopes = fourier.real_part(2 * direction * right)
             orbits = guess.orbits[origin] + chebyshev.combine(integral, slopes)
-            if problem.preconditioner.kind == POINTWISE:
+            if problem.is_stiff:
                 state = orbits, omega, guess.damping, pairs
                 orbits = settled(problem, guess.q, origin, *state, direction, tolerance)
         if history and history[-1] <= tolerance:

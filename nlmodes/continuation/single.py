@@ -67,9 +67,9 @@ def continue_mode(
         laws = laws_to_try(mode.eigenvalue, modes.eigenvalues, shift, adaptive)
 
     def grow(law: PeriodLaw) -> tuple[Line, Ending]:
-        ends = events.natural_ends(problem, law, open_ended=not (q_max or goals)) | goals
         start = panels.at_rest(problem, law.start, _FIRST_HARMONICS)
         accuracy = max(tolerance, 100 * problem.rounding())
+        ends = events.natural_ends(problem, law, accuracy, open_ended=not (q_max or goals)) | goals
         line = Line(problem, start, accuracy, end=end, law=law, events=ends)
         with Progress("Continuing in q", q_max, progress) as bar:
             return line, _guarded(line, size, bar)

@@ -17,7 +17,7 @@ import numpy as np
 
 from nlmodes.arrays import Array
 from nlmodes.periodic import fourier, krylov
-from nlmodes.periodic.preconditioner import Preconditioner, compressed_mass, row_sizes
+from nlmodes.periodic.preconditioner import POINTWISE, Preconditioner, compressed_mass, row_sizes
 from nlmodes.systems.field import Handle, VectorField, sample_jacobian
 from nlmodes.systems.modes import Mode
 from nlmodes.systems.native import OK, kernel
@@ -140,6 +140,11 @@ class FloquetProblem:
         if primary:
             right, left = np.vstack([right, right.conj()]), np.vstack([left, left.conj()])
         self._spared = self.times_mass(right), self.times_mass(left, transpose=True)
+
+    @property
+    def is_stiff(self) -> bool:
+        """Whether the solves so far have shown stiff directions that turn with the motion."""
+        return self.preconditioner.kind == POINTWISE
 
     def times_mass(self, c: Array, *, transpose: bool = False) -> Array:
         mass = self.field.mass
