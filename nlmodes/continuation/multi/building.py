@@ -73,7 +73,7 @@ class Builder:
             if max(errors) <= job.tolerance:
                 break
             degrees = tuple(map(partial(_enough, job.tolerance), plan.degrees, errors))
-            if degrees == plan.degrees or (choosy and max(errors) > 1e3 * job.tolerance > 0.05):
+            if degrees == plan.degrees or (choosy and max(errors) > 10 * max(job.tolerance, 1e-4)):
                 raise Failed(Failure(plans.TOO_SHARP))
             plan = replace(plan, degrees=degrees)
         axes, damping = plan.axes, job.solver(plan.damping).damping
@@ -135,14 +135,13 @@ class Search:
 
     def next_plan(self) -> tuple[Plan, bool]:
         """The next that passes its pilot lines, and whether there is more damping left to try."""
-        builder = self._builder
+        builder, kept, q_max = self._builder, self._builder.checkpoint.kept, self._ranges[0]
+        side = kept(digest(builder.name, q_max), partial(plans.side_of, builder.job, q_max))
         while True:
             damping = self._dampings[self._failures % len(self._dampings)]
             choosy = damping != self._dampings[-1]
-            find = partial(plans.pilot, builder.job, self._ranges, damping, choosy=choosy)
-            plan = builder.checkpoint.kept(
-                digest(builder.name, self._ranges, damping, choosy), find
-            )
+            find = partial(plans.pilot, builder.job, self._ranges, damping, side, choosy=choosy)
+            plan = kept(digest(builder.name, self._ranges, damping, side, choosy), find)
             if isinstance(plan, Plan):
                 return plan, choosy
             self.reject(plan)

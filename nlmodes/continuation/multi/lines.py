@@ -23,7 +23,7 @@ from nlmodes.systems.field import VectorField
 from nlmodes.systems.modes import Mode
 
 FIRST_HARMONICS, MOST_HARMONICS = 4, 48
-_LEAST_STEP = 0.2  # of a line's length
+_LEAST_STEP, _MOST_STEPS = 0.02, 24  # the step in units of a line's length
 
 
 class ModalProblem(FloquetProblem):
@@ -42,13 +42,6 @@ class ModalProblem(FloquetProblem):
         right = pairs.right / share[:, None, None]
         product = (pairs.left * self.times_mass(right)).sum(axis=(1, 2))
         return Pairs(right, pairs.left / product[:, None, None], pairs.kappa)
-
-
-class Tracking(PeriodLaw):
-    """Force at the mode's own frequency. Under damping there is no collision to keep away from."""
-
-    def conditions(self, kappa: Array, omega: Array) -> Array:
-        return np.column_stack([kappa.imag, np.full(len(kappa), -1j), np.zeros(len(kappa))])
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,21 +147,12 @@ class Solver:
         The whole panel is tried at once. Failing that, it is stretched to its length in steps.
         """
         problem, origin = self.problems[mode], int(np.abs(q).argmin())
-        found, reach = start.at(q), 0.0
-
-        def corrected(guess: Panel) -> Panel:
-            try:
-                return panels.correct(
-                    problem, guess, self.tolerance, direction=direction, law=law, origin=origin
-                )[0]
-            except np.linalg.LinAlgError:
-                raise Diverged(NO_CONVERGENCE) from None
-            except (ArithmeticError, ValueError) as error:  # as from math.sqrt, out of its domain
-                raise Diverged(f"the model raised {type(error).__name__}: {error}") from error
+        found, reach, refusal = start.at(q), 0.0, NO_CONVERGENCE
 
         def attempt(size: float) -> Step:
-            nonlocal found, reach
+            nonlocal found, reach, refusal
             share = min(reach + size, 1.0)
+            size = share - reach
             guess = _stretched(found, share * q, share / reach if reach else 0.0, origin)
             if given is not None:
                 matrix = chebyshev.interpolation(q, guess.q)
@@ -176,21 +160,43 @@ class Solver:
                 guess = guess.resized(max(guess.harmonics, orbits.shape[1] // 2))
                 guess = replace(guess, orbits=fourier.resized(orbits, guess.harmonics), omega=omega)
             while True:
-                guess = corrected(guess)
+                try:
+                    guess = _corrected(problem, guess, self.tolerance, direction, law, origin)
+                except Diverged as failure:
+                    refusal = str(failure)
+                    return Step(False, size / 2, refusal)
                 resolved = problem.tail(guess.pairs).max() <= self.tolerance
                 if resolved or guess.harmonics >= self.most_harmonics:
                     break
                 guess = guess.resized(fourier.more_harmonics(guess.harmonics))
             found, reach = guess, share
-            return Step(True, size, "done" if share == 1 else "")
+            return Step(True, 2 * size, "done" if share == 1 else "")
 
         with np.errstate(all="ignore"):
-            ending = march(attempt, 1.0, smallest=lambda: _LEAST_STEP, most_steps=12)
+            ending = march(attempt, 1.0, smallest=lambda: _LEAST_STEP, most_steps=_MOST_STEPS)
         if ending.reason == INTERRUPTED:
             raise KeyboardInterrupt
         if ending.stalled:
-            raise Diverged(ending.reason)
+            raise Diverged(refusal)
         return found
+
+
+def _corrected(
+    problem: FloquetProblem,
+    guess: Panel,
+    tolerance: float,
+    direction: complex | None,
+    law: PeriodLaw | None,
+    origin: int,
+) -> Panel:
+    try:
+        return panels.correct(
+            problem, guess, tolerance, direction=direction, law=law, origin=origin
+        )[0]
+    except np.linalg.LinAlgError:
+        raise Diverged(NO_CONVERGENCE) from None
+    except (ArithmeticError, ValueError) as error:  # as from math.sqrt, out of its domain
+        raise Diverged(f"the model raised {type(error).__name__}: {error}") from error
 
 
 def _stretched(panel: Panel, q: Array, factor: float, origin: int) -> Panel:

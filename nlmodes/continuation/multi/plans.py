@@ -9,7 +9,7 @@ from math import prod
 import numpy as np
 
 from nlmodes.arrays import Array
-from nlmodes.continuation.multi.lines import Block, ModalProblem, Solver, Tracking
+from nlmodes.continuation.multi.lines import Block, ModalProblem, Solver
 from nlmodes.continuation.multi.tensors import line_error
 from nlmodes.continuation.period import FIXED_DETUNING, PeriodLaw
 from nlmodes.periodic import chebyshev
@@ -45,17 +45,15 @@ class Job:
         return Solver(problems, damping * self.modes[0].eigenvalue.imag, self.tolerance)
 
     def law(self, side: int) -> PeriodLaw:
-        eigenvalue = self.modes[0].eigenvalue
-        if side:
-            return PeriodLaw(eigenvalue, side, FIXED_DETUNING, adaptive=True)
-        return Tracking(eigenvalue, 1, 0.0, adaptive=True)
+        """A constant detuning: one that varies would need a higher degree along q1."""
+        return PeriodLaw(self.modes[0].eigenvalue, side, FIXED_DETUNING, True, final=FIXED_DETUNING)
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
     ranges: Array  #: one for each mode
     damping: float
-    side: int  #: of the detuning; 0 for none
+    side: int  #: of the detuning
     degrees: tuple[int, ...]  #: one for each axis
     harmonics: int = 0  #: expected, as is the next
     seconds_an_orbit: float = 0.0
@@ -99,12 +97,11 @@ class Failed(Exception):
     """Carries a `Failure`."""
 
 
-def pilot(job: Job, ranges: Array, damping: float, *, choosy: bool) -> Plan | Failure:
+def pilot(job: Job, ranges: Array, damping: float, side: int, *, choosy: bool) -> Plan | Failure:
     """Solve the spine, and lines from its end to corners of the box.
 
     If `choosy`, lines that would need a high degree are a failure, as more damping will do better.
     """
-    side = 0 if damping >= 0.5 * DAMPINGS[1] else _side(job, ranges[0])
     degree = 8 if len(ranges) == 2 else 6
     plan = Plan(ranges, damping, side, (degree + 2, *[degree] * (2 * len(ranges) - 2)))
     solver = job.solver(damping)
@@ -161,10 +158,11 @@ def _survey(job: Job, solver: Solver, plan: Plan, *, degree_fixed: bool) -> Plan
 def _least_degree(solver: Solver, line: Block, axis: int) -> int:
     """0 if even the line's own is too low. Further axes have even degrees, for a node at zero."""
     problem, own = solver.problems[0], len(line.omega) - 1
-    if line_error(problem, line) > solver.tolerance:
-        return 0
+    error = line_error(problem, line) / solver.tolerance
+    if error > 0.3:  # lines elsewhere may be a little worse
+        return min(own + 2, MOST_DEGREE) if error <= 1 else 0
     lower = range(LEAST_DEGREES[axis > 0], own, 2 if axis else 1)
-    return next((p for p in lower if line_error(problem, line, p) < 0.5 * solver.tolerance), own)
+    return next((p for p in lower if line_error(problem, line, p) < 0.3 * solver.tolerance), own)
 
 
 @contextmanager
@@ -175,11 +173,11 @@ def blamed(mode: int | None) -> Iterator[None]:
         raise Failed(Failure(str(error), mode)) from None
 
 
-def _side(job: Job, q_max: float) -> int:
+def side_of(job: Job, q_max: float) -> int:
     """+1 if the first mode softens and -1 if it hardens, which a damped spine shows safely."""
     solver = replace(job, modes=job.modes[:1], tolerance=1e-3).solver(1.0)
     try:
-        omega = solver.spine(chebyshev.nodes(0, q_max / 2, 4), job.law(0)).omega
+        omega = solver.spine(chebyshev.nodes(0, q_max / 8, 4), job.law(1)).omega
     except Diverged:
         return 1
     return -1 if omega[-1] > omega[0] else 1

@@ -163,7 +163,7 @@ def _limit(value: Any, what: str) -> float:
 def _least_cost(system: System, k: int) -> Cost:
     """Of the coarsest grid: it needs no pilot lines, so that a hopeless job is refused at once."""
     degrees = (plans.LEAST_DEGREES[0], *[plans.LEAST_DEGREES[1]] * (2 * k - 2))
-    plan = Plan(np.ones(k), 0.0, 0, degrees, FIRST_HARMONICS, k * _LEAST_SECONDS)
+    plan = Plan(np.ones(k), 0.0, 1, degrees, FIRST_HARMONICS, k * _LEAST_SECONDS)
     return plans.cost_of(plan, system.n_states)
 
 
