@@ -16,14 +16,14 @@ _STRONG = 0.1  # the driven mode's size, relative to that of the family's
 
 
 def resonances(system: System, atlas: Atlas, kept: Sequence[complex]) -> list[tuple[float, str]]:
-    """Dropped modes that sit on a harmonic of the family's: the q from which each matters, and why."""
+    """Dropped modes on a harmonic of the family's: the q from which each matters, and why."""
     own, found = atlas.modes[0].mode, []
     frequency, scales = own.eigenvalue.imag, system.field.scales
     eigenvalues = linear_modes(system).eigenvalues
     for k in (2, 3):
         if not (np.abs(eigenvalues - 1j * k * frequency) < _NEAR * k * frequency).any():
             continue
-        for mode in _dropped(system, kept):
+        for mode in dropped(system, kept):
             gap = abs(mode.eigenvalue - 1j * k * frequency)
             if gap >= _NEAR * k * frequency:
                 continue
@@ -35,8 +35,8 @@ def resonances(system: System, atlas: Atlas, kept: Sequence[complex]) -> list[tu
                 other = mode.eigenvalue.imag
                 message = (
                     f"The mode at frequency {other:.4g} is near a 1:{k} resonance with the mode at "
-                    f"{frequency:.4g}, and the reduced model leaves it out. From q = {strong[0]:.2g} "
-                    f"on it matters. Keep both, with continue_modes(system, frequencies="
+                    f"{frequency:.4g}, and the reduced model leaves it out. It matters from "
+                    f"q = {strong[0]:.2g} on. Keep both, with continue_modes(system, frequencies="
                     f"[{frequency:.4g}, {other:.4g}]) or reduce(family, floquet=[{other:.4g}])."
                 )
                 found.append((float(strong[0]), message))
@@ -58,11 +58,12 @@ def remedy(
     system: System,
     kept: Sequence[complex],
     invariant: bool,
+    extras: int,
     frequencies: Sequence[float] | None = None,
     error: Array | None = None,
 ) -> str:
     """Name the dropped mode that holds most of `error` (rows of states) or lies in the band."""
-    modes, culprit = _dropped(system, kept), None
+    modes, culprit = dropped(system, kept), None
     if modes and error is not None and np.isfinite(error).all():
         mass = system.field.mass
         weighted = error if mass is None else error @ mass.T
@@ -70,7 +71,7 @@ def remedy(
     elif modes and frequencies is not None:
         harmonics = 1j * np.outer([1, 2, 3], np.linspace(min(frequencies), max(frequencies), 50))
         culprit = min(modes, key=lambda mode: np.abs(mode.eigenvalue - harmonics).min())
-    options = ["add states with reduce(family, extra_states=4)"]
+    options = [f"add states with reduce(family, extra_states={extras + 4})"]
     if culprit is not None and culprit.eigenvalue.imag > 0:
         options.append(
             f"keep the mode at frequency {culprit.eigenvalue.imag:.4g}, which matters most, with "
@@ -78,14 +79,15 @@ def remedy(
         )
     elif culprit is not None:
         options.append(
-            f"keep the real mode with eigenvalue {culprit.eigenvalue.real:.4g}, which matters most, "
-            f"with reduce(family, floquet=[{culprit.eigenvalue.real:.4g}])"
+            f"keep the real mode with eigenvalue {culprit.eigenvalue.real:.4g}, which matters "
+            f"most, with reduce(family, floquet=[{culprit.eigenvalue.real:.4g}])"
         )
     if not invariant and len(kept) == 1:
         options.append("correct the family with make_invariant")
     return "To improve it, " + "; or ".join(options) + "."
 
 
-def _dropped(system: System, kept: Sequence[complex]) -> list[Mode]:
+def dropped(system: System, kept: Sequence[complex]) -> list[Mode]:
+    """The slower linear modes whose eigenvalues are not among `kept`."""
     modes = leading_modes(system, min(system.n_states, _MOST_MODES))
     return [mode for mode in modes if not np.isclose(mode.eigenvalue, kept, 1e-5, 0).any()]

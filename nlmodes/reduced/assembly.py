@@ -13,7 +13,10 @@ from nlmodes.systems.field import VectorField
 
 
 class Extras(NamedTuple):
-    """Constant directions (k, n), and the vectors (k, n) that test them: tests E basis^T = 1."""
+    """Constant directions (k, n), and the vectors (k, n) that test them.
+
+    Only their spans matter, but W^T E T must have determinant 1 at rest; see `projection`.
+    """
 
     basis: Array
     tests: Array

@@ -4,12 +4,15 @@ The reconstruction X(t) misses the full model by the defect d = f(X, u) - E X'. 
 error e = x - X obeys E e' = J(X) e + d, which is linear and needs only coarse steps.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from nlmodes.arrays import Array
 from nlmodes.periodic.propagate import propagate
 from nlmodes.reduced.projection import Projection
 from nlmodes.simulation import Signal, Trajectory
+from nlmodes.systems.outputs import Output
 
 #: Results warn above this. It is well under 10%, since the estimate may itself be low.
 LARGE_ERROR = 0.03
@@ -20,23 +23,38 @@ _BLOCK_ENTRIES = 400_000
 
 
 def estimate_run(
-    projection: Projection, path: Trajectory, signal: Signal, start: Array, frequency: float
+    projection: Projection,
+    path: Trajectory,
+    signal: Signal,
+    start: Array,
+    frequency: float,
+    outputs: Sequence[Output],
 ) -> tuple[float, Array]:
-    """The norm of e over the run relative to that of X - rest, and some samples of e."""
+    """The norm of e over the run relative to that of X - rest, and some samples of e.
+
+    With `outputs`, the ratio is taken for each of them, and the largest is returned.
+    """
+
+    def squares(x: Array, change: Array) -> Array:
+        if not outputs:
+            return np.einsum("tn,tn->t", change, change)[:, None]
+        return np.column_stack([(output(x + change) - output(x)) ** 2 for output in outputs])
+
     rest = projection.rest
     e = start - projection.states(path.y[:1])[0]
     if len(path.step_t) < 2:
-        return _ratio(e @ e, (start - rest) @ (start - rest)), e[None]
+        sizes = squares((start - e)[None], e[None]), squares(rest[None], (start - rest)[None])
+        return max(map(_ratio, sizes[0][0], sizes[1][0])), e[None]
     t = _grid(path.step_t, signal, _RADIANS_A_STEP / frequency)
     weights = np.gradient(t)
     block = max(16, _BLOCK_ENTRIES // len(rest))
-    error = motion = 0.0
+    error, motion = np.zeros((2, len(outputs) or 1))
     samples = [e[None]]
     for first in range(0, len(t) - 1, block):
         ends = t[first : first + block + 1]
         times = _with_midpoints(ends)
         u = signal.at(times)
-        x, defect = projection.defects(_inside(projection, _hermite(path, times)), u)
+        x, defect = projection.defects(inside(projection, _hermite(path, times)), u)
         # A point that interpolation has put outside the family takes its predecessor's values.
         good = np.maximum.accumulate(np.isfinite(defect[:, 0]) * np.arange(len(x)))
         if (good[1:] == good[:-1]).any():
@@ -45,11 +63,11 @@ def estimate_run(
             errors = propagate(projection.full, ends, x, u, defect, start=e)
             own = np.s_[int(first > 0) :]
             share = weights[first : first + len(ends)][own]
-            error += share @ np.einsum("tn,tn->t", errors, errors)[own]
-        motion += share @ np.square(x[::2] - rest).sum(axis=1)[own]
+            error += share @ squares(x[::2], errors)[own]
+        motion += share @ squares(rest[None], x[::2] - rest)[own]
         e = errors[-1]
         samples.append(errors[:: len(errors) // 64 + 1])
-    return _ratio(error, motion), np.concatenate(samples)
+    return max(map(_ratio, error, motion)), np.concatenate(samples)
 
 
 def _ratio(error: float, motion: float) -> float:
@@ -89,7 +107,7 @@ def _hermite(path: Trajectory, times: Array) -> Array:
     return a + s * (b - a + (1 - s) * bend)
 
 
-def _inside(projection: Projection, y: Array) -> Array:
+def inside(projection: Projection, y: Array) -> Array:
     bounds = projection.bounds
     y[:, :2] /= np.maximum(np.hypot(y[:, 0], y[:, 1]) / bounds[0, 1], 1)[:, None]
     y[:, 2 : len(bounds) + 1] = np.clip(y[:, 2 : len(bounds) + 1], *bounds[1:].T)

@@ -20,8 +20,8 @@ def locate(projection: Projection, x: Array, scales: Array) -> Array:
         y, second = _follow(projection, _nearest(projection, x), x, scales)
         if second < 1:
             raise NlmodesError(
-                f"The state lies outside the family, which covers about {done:.0%} of the way to it "
-                "from rest. Continue the family further (q_max or cover), keep more modes, or "
+                f"The state lies outside the family, which covers about {done:.0%} of the way to "
+                "it from rest. Continue the family further (q_max or cover), keep more modes, or "
                 "start nearer to the fixed point."
             )
     return y

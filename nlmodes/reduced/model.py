@@ -18,8 +18,17 @@ from nlmodes.reduced import advice, projection, table
 from nlmodes.reduced.assembly import Extras, assemble
 from nlmodes.reduced.estimate import LARGE_ERROR, estimate_run
 from nlmodes.reduced.locate import locate
-from nlmodes.simulation import Run, as_signal, check_outputs, check_rtol, check_state, check_times
+from nlmodes.simulation import (
+    Run,
+    Signal,
+    as_signal,
+    check_outputs,
+    check_rtol,
+    check_state,
+    check_times,
+)
 from nlmodes.simulation import integrate as integrate_field
+from nlmodes.simulation.control import INTERRUPTED
 from nlmodes.systems import checks
 from nlmodes.systems.field import VectorField, dense_pattern
 from nlmodes.systems.native import OK, OUTSIDE
@@ -85,7 +94,7 @@ class ReducedModel:
         )
 
     def project(self, x: Any) -> Array:
-        """The reduced state of a full one: x differs from its reconstruction in dropped modes only."""
+        """The reduced state of a full one: they differ in the dropped modes only."""
         return locate(self._projection, check_state(self.system, x), self.field.scales)
 
     def simulate(
@@ -102,7 +111,8 @@ class ReducedModel:
 
         The run ends, with a warning, if the state leaves the family. Full states are found only
         when `run.x` is read. With `outputs` and no error estimate, the cost of a two-state model
-        does not depend on the size of the full one.
+        does not depend on the size of the full one. The estimate is of the worst of the `outputs`,
+        if any are given, and otherwise of the whole state.
         """
         system = self.system
         times, rtol, wanted = check_times(t), check_rtol(rtol), check_outputs(system, outputs)
@@ -118,11 +128,15 @@ class ReducedModel:
         if path.status != OK:
             messages.append(f"The simulation ended early: {reason}.")
         if estimate_error:
-            error, shape = estimate_run(self._projection, path, signal, start, self._fastest)
+            made = self._projection
+            error, shape = estimate_run(made, path, signal, start, self._fastest, wanted)
             error = max(error, rtol)
             if not error <= LARGE_ERROR:
-                remedy = advice.remedy(self.system, self._kept, self._invariant, error=shape)
-                messages.append(f"The reduced model is off by about {error:.0%} here. {remedy}")
+                where = "an output" if wanted else "the state as a whole"
+                remedy = self._advice(error=shape)
+                messages.append(
+                    f"The reduced model is off by about {error:.0%} in {where}. {remedy}"
+                )
             else:
                 self._warn_of_resonance(float(np.hypot(*path.step_y[:, :2].T).max(initial=0.0)))
         for message in messages:
@@ -156,6 +170,7 @@ class ReducedModel:
         return VectorField(
             size, self.n_inputs, function.address, 0, made.header if data is None else data,
             *dense_pattern(size), self._scales(), owners=(function, made), raised=made.full.raised,
+            costly=data is None,
         )  # fmt: skip
 
     @cached_property
@@ -164,7 +179,7 @@ class ReducedModel:
         return assemble(self.system.field, *parts, paper=self.form == "paper")
 
     def _scales(self) -> Array:
-        """For each state, the size that moves the full state as far as the first panel of q does."""
+        """For each state, the size that moves the full state as far as q's first panel does."""
         scales = self.system.field.scales
         lengths = []
         for pair in (*self.family.atlas.modes, *self._coordinates):
@@ -209,7 +224,21 @@ class ReducedModel:
         self, frequencies: Sequence[float] | None = None, error: Array | None = None
     ) -> str:
         """What to do about a large error, given the band of the input or samples of the error."""
-        return advice.remedy(self.system, self._kept, self._invariant, frequencies, error)
+        extras = 0 if self._extras is None else len(self._extras.basis)
+        return advice.remedy(self.system, self._kept, self._invariant, extras, frequencies, error)
+
+    def _error_on(self, t: Array, signal: Signal, start: Array, outputs: Sequence[Output]) -> float:
+        """The error estimate of a run; infinite if that leaves the family."""
+        try:
+            y0 = self.project(start)
+        except NlmodesError:
+            return np.inf
+        path = integrate_field(self.field, t, y0, signal, rtol=1e-8, keep_steps=True)
+        if path.status == INTERRUPTED:
+            raise KeyboardInterrupt
+        if path.status != OK:
+            return np.inf
+        return estimate_run(self._projection, path, signal, start, self._fastest, outputs)[0]
 
     def _warn_of_resonance(self, q: float | None = None) -> None:
         """Warn if, at amplitudes up to q, a harmonic of the mode drives a dropped one."""

@@ -78,7 +78,7 @@ class Projection:
 
     def offsets(self, y: Array, target: Array) -> Array:
         """The change of each y that would, to first order, bring X level with the state target."""
-        return self._sample(_OFFSETS, y, np.tile(target, (len(y), 1)))[2]
+        return self._sample(_OFFSETS, y, np.broadcast_to(target, (len(y), len(self.rest))))[2]
 
     def _sample(self, task: int, y: Array, given: Array) -> tuple[Array, Array, Array]:
         y, given = (np.require(rows, float, ["C", "W"]) for rows in (y, given))
@@ -192,9 +192,9 @@ _RATES_ONLY, _STATES, _DEFECTS, _OFFSETS = range(4)
 
 @kernel
 def _one(
-    header: Array, task: int, y: Array, given: Array, x: Array, rows: Array, out: Array
+    header: Array, task: Any, y: Array, given: Array, x: Array, rows: Array, out: Array
 ) -> int:
-    """Do a task at one state. For _DEFECTS, `rows` ends as f in its last row and X' in its first."""
+    """Do a task at one state. For _DEFECTS, `rows` ends with X' first and f last."""
     size, q = len(y), np.empty(header[_AXES])
     inside, c, s = _polar(header, y, q)
     if not inside:

@@ -37,7 +37,8 @@ def tabulate(field: VectorField, atlas: Atlas) -> Array | None:
         return None
     breaks, blocks = [0.0], []
     for panel in range(len(atlas.axis.breaks) - 1):
-        q = chebyshev.nodes(*atlas.axis.breaks[panel : panel + 2], _SAMPLED_DEGREE)
+        low, high = atlas.axis.breaks[panel : panel + 2]
+        q = chebyshev.nodes(low, high, _SAMPLED_DEGREE)
         rows = _converged_rows(field, atlas, panel, q)
         if rows is None:
             return None

@@ -134,12 +134,7 @@ def simulate_system(
     times, rtol, wanted = check_times(t), check_rtol(rtol), check_outputs(system, outputs)
     signal = as_signal(u, times, system.n_inputs)
     start = check_state(system, x0)
-    # Motion is measured from the start, so that a model without a fixed point runs too.
-    # An implicit step makes few calls of the model, but its linear algebra runs in Python.
-    cost = 3 + 300 / (system.n_states + 2) if system.compiled else 3
-    trajectory = integrate(
-        system.field, times, start, signal, rtol=rtol, rest=start, implicit_cost=cost
-    )
+    trajectory = full_trajectory(system, times, start, signal, rtol)
     if trajectory.status == NOT_FINITE and trajectory.n_evaluations == 1:
         raise NlmodesError(
             "The model gives a NaN or an infinity at the start of the run. Check x0, u and the "
@@ -152,6 +147,16 @@ def simulate_system(
     return Run._from_trajectory(
         trajectory, system=system, signal=signal, label=label, outputs=wanted
     )
+
+
+def full_trajectory(
+    system: "System", t: Array, start: Array, signal: Signal, rtol: float
+) -> Trajectory:
+    """`integrate` for a full model, with checked arguments."""
+    # Motion is measured from the start, so that a model without a fixed point runs too.
+    # An implicit step makes few calls of the model, but its linear algebra runs in Python.
+    cost = 3 + 300 / (system.n_states + 2) if system.compiled else 3
+    return integrate(system.field, t, start, signal, rtol=rtol, rest=start, implicit_cost=cost)
 
 
 def simulate_batch(

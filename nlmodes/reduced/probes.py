@@ -1,0 +1,157 @@
+"""Short runs of the full model, from which extra states are learnt and on which they are judged.
+
+Forced probes are noise on every input, flat to twice the frequency of the mode and falling beyond.
+Free ones start on the family, with a push in a random direction. All are seeded.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlmodes.arrays import Array
+from nlmodes.errors import NlmodesError
+from nlmodes.periodic import fourier
+from nlmodes.reduced.estimate import inside
+from nlmodes.reduced.model import ReducedModel
+from nlmodes.simulation import Signal, integrate
+from nlmodes.simulation.control import INTERRUPTED
+from nlmodes.simulation.driver import Trajectory
+from nlmodes.simulation.runs import full_trajectory
+from nlmodes.systems.pencil import Pencil
+
+_PERIODS = 24
+_SAMPLES = 32  # in a period
+_HIGHEST = 8  # the top of the noise's band, in units of the mode's frequency
+_LEVELS = (0.15, 0.4, 0.8)  # of the family's range
+_FARTHEST = 2.0  # times the largest orbit
+_PUSH = 0.2  # of the size of the orbit
+_RTOL = 1e-6
+_MOST_SWEEPS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    t: Array
+    signal: Signal
+    x: Array  #: the full model's states at t
+    y: Array  #: the reduced states that are level with them
+    weight: float = 1.0
+
+
+def probes(model: ReducedModel) -> list[Probe]:
+    """Probes that reach from small amplitudes to most of the range of `model`."""
+    system, random = model.system, np.random.default_rng(0)
+    frequency = max(abs(pair.mode.eigenvalue) for pair in model.family.atlas.modes)
+    t = np.arange(_PERIODS * _SAMPLES + 1) * (2 * np.pi / (frequency * _SAMPLES))
+    rest = model.family.atlas.rest
+    pencil = Pencil.of(system.field, system.field.jacobians(rest[None])[0])
+    solve = pencil.solver(frequency)
+    # What each input moves in a radian of the mode, which makes inputs of any units comparable.
+    pushes = solve(system.input_matrix(rest)) if system.n_inputs else np.zeros((len(rest), 0))
+    reach = np.linalg.norm(pushes.T / pencil.scales, axis=1)
+    found = []
+    for level in _LEVELS if reach.any() else ():
+        noise = _noise(random, len(reach)) / np.where(reach > 0, reach, np.inf)
+        signal = Signal(t, noise * _gain(model, t, noise, level))
+        found.append(full_run(model, t, signal, rest))
+    # A model with inputs is mostly driven through them, so its free probes count for less.
+    weight, silence = 0.1 if found else 1.0, Signal(t[:1], np.zeros((1, system.n_inputs)))
+    for level in _LEVELS[1:2] if found else 2 * _LEVELS:
+        push = pencil.scales * random.normal(size=len(rest))
+        for _ in range(3):  # leaves little in the fast modes
+            push = solve(pencil.mass @ push)
+            push /= np.linalg.norm(push / pencil.scales)
+        start = model.reconstruct(ring(model, level)[random.integers(8)])
+        start += _PUSH * _orbit_size(model, level) * push
+        found.append(full_run(model, t[: len(t) // 2], silence, start, weight))
+    return [probe for probe in found if len(probe.t) > _SAMPLES]
+
+
+def full_run(
+    model: ReducedModel, t: Array, signal: Signal, start: Array, weight: float = 1.0
+) -> Probe:
+    """The full model's answer, for as long as it stays near the range of `model`."""
+    path, rest = _full_path(model, t, signal, start, _RTOL), model.family.atlas.rest
+    sizes = np.linalg.norm((path.y - rest) / model.system.field.scales, axis=1)
+    near = np.maximum.accumulate(sizes) < _FARTHEST * _orbit_size(model, 0.99)
+    return Probe(path.t[near], signal, path.y[near], _feet(model, path.y[near]), weight)
+
+
+def _full_path(
+    model: ReducedModel, t: Array, signal: Signal, start: Array, rtol: float
+) -> Trajectory:
+    return _checked(full_trajectory(model.system, t, start, signal, rtol))
+
+
+def _feet(model: ReducedModel, x: Array) -> Array:
+    """`model.project` for all rows at once and roughly. Those outside end at the edge."""
+    made = model._projection
+    y, waiting = np.zeros((len(x), made.size)), np.arange(len(x))
+    for sweep in range(_MOST_SWEEPS):
+        steps = np.nan_to_num(made.offsets(y[waiting], x[waiting]), nan=1e30)
+        lengths = _shares(model, steps)
+        # The offsets leave out the turning of the tests, so full steps may swing for ever.
+        damping = (1.0 if sweep < 8 else 0.6) / np.maximum(5 * lengths, 1)
+        y[waiting] = inside(made, y[waiting] + damping[:, None] * steps)
+        waiting = waiting[lengths > 1e-4 * _shares(model, y[waiting]) + 1e-12]
+        if not len(waiting):
+            break
+    return y
+
+
+def _shares(model: ReducedModel, y: Array) -> Array:
+    """The largest amplitude in each row, as a share of its range."""
+    ends = model._projection.bounds[:, 1]
+    q = np.column_stack([np.hypot(*y[:, :2].T), np.abs(y[:, 2 : len(ends) + 1])])
+    return (q / ends).max(axis=1)
+
+
+def reduced_run(model: ReducedModel, probe: Probe) -> Array:
+    """The reconstructed states of `model` on a probe. There are fewer if it leaves the family."""
+    try:
+        start = model.project(probe.x[0])
+    except NlmodesError:
+        return probe.x[:0]
+    path = _checked(integrate(model.field, probe.t, start, probe.signal, rtol=_RTOL))
+    return model.reconstruct(path.y)
+
+
+def _checked(path: Trajectory) -> Trajectory:
+    if path.status == INTERRUPTED:
+        raise KeyboardInterrupt
+    return path
+
+
+def _noise(random: np.random.Generator, n_inputs: int) -> Array:
+    """Samples of unit variance that start smoothly from zero."""
+    count = _PERIODS * _SAMPLES
+    ratios = np.arange(count // 2 + 1)[:, None] / _PERIODS
+    heights = (ratios <= _HIGHEST) / np.sqrt(1 + (ratios / 2) ** 4)
+    phases = np.exp(2j * np.pi * random.random((len(ratios), n_inputs)))
+    noise = np.fft.irfft(heights * phases, axis=0)[np.arange(count + 1) % count]
+    return noise / noise.std() * np.minimum(np.arange(count + 1) / _SAMPLES, 1)[:, None]
+
+
+def _gain(model: ReducedModel, t: Array, noise: Array, level: float) -> float:
+    """The factor at which the noise takes the full model about as far out as this orbit."""
+    rest, size = model.family.atlas.rest, _orbit_size(model, level)
+    gain = 0.05 * size / np.sqrt(noise.shape[1])
+    for _ in range(3):
+        path = _full_path(model, t, Signal(t, gain * noise), rest, 1e-3)
+        reached = np.linalg.norm((path.y - rest) / model.system.field.scales, axis=1).max()
+        gain *= min(size / reached, 10) if len(path.t) == len(t) else 0.3
+    return gain
+
+
+def ring(model: ReducedModel, level: float) -> Array:
+    """Eight reduced states at this share of the first mode's range, and half that of others."""
+    y, theta = np.zeros((8, model.n_states)), fourier.angles(8)
+    for axis, (_, end) in enumerate(model._projection.bounds[1:]):
+        y[:, 2 + axis] = level * end / 2 * np.cos(3 * theta + axis * np.pi / 2 + axis // 2)
+    y[:, :2] = level * model.q_max * np.column_stack([np.cos(theta), np.sin(theta)])
+    return y
+
+
+def _orbit_size(model: ReducedModel, level: float) -> float:
+    x = model.reconstruct(ring(model, level)) - model.family.atlas.rest
+    return float(np.linalg.norm(x / model.system.field.scales, axis=1).max())
