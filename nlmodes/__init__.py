@@ -8,6 +8,7 @@ from nlmodes.continuation.single import continue_mode
 from nlmodes.errors import NlmodesError, NlmodesWarning
 from nlmodes.invariant import make_invariant
 from nlmodes.parallel.executors import workers
+from nlmodes.parallel.sweeps import Sweep, sweep_modes, sweep_responses
 from nlmodes.reduced.model import ReducedModel
 from nlmodes.reduced.reduction import reduce
 from nlmodes.response import ResponseCurve, forced_response
@@ -25,6 +26,7 @@ __all__ = [
     "ReducedModel",
     "ResponseCurve",
     "Run",
+    "Sweep",
     "System",
     "continue_mode",
     "continue_modes",
@@ -37,5 +39,7 @@ __all__ = [
     "models",
     "reduce",
     "simulate_batch",
+    "sweep_modes",
+    "sweep_responses",
     "workers",
 ]

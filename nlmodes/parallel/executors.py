@@ -25,7 +25,7 @@ def workers(count: int | None = None, *, scheduler: str | None = None) -> Iterat
     if scheduler is not None:
         if count is not None:
             raise NlmodesError(
-                "Give a number of workers or a scheduler, not both: a scheduler has its own workers."
+                "Give a number of workers or a scheduler, not both: a scheduler has its own."
             )
         with _client(scheduler) as client:
             yield client.get_executor(pure=False)

@@ -72,11 +72,11 @@ def _described(system: System) -> list[Any]:
         shape = len(x), system.n_inputs
         return field.values(x, random.standard_normal(shape) * 2 ** random.uniform(-20, 20, shape))
 
-    outputs = [system.output(name) for name in system.output_names]
+    functions: list[Any] = [field.values, forced, *map(system.output, system.output_names)]
     mass = None if field.mass is None else (field.mass.data, field.mass.indices, field.mass.indptr)
     return [
         (system.state_names, system.input_names, system.output_names),
         (system.recipe, system.parameters, system._equilibrium.x, mass),
-        [probed(system, function) for function in (field.values, forced, *outputs)],
+        [probed(system, function) for function in functions],
         probed(system, lambda x: field.jacobians(x[:2])),
     ]
