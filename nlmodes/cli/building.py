@@ -1,9 +1,9 @@
-"""From flags to a family and a reduced model. What is finished is saved before anything can fail."""
+"""From flags to a family and a reduced model. Finished work is saved before more can fail."""
 
 from argparse import Namespace
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import nlmodes
 from nlmodes.cli.results import Folder, say
@@ -54,7 +54,7 @@ def family_of(options: Namespace, source: Source, folder: Folder, name: str) -> 
     if not options.invariant or getattr(family, "invariant", False):
         return family
     try:
-        return nlmodes.make_invariant(family)
+        return nlmodes.make_invariant(cast(Family, family))  # it refuses several modes
     except (NlmodesError, KeyboardInterrupt) as error:
         if family is source.family:
             raise
@@ -74,7 +74,7 @@ def one_mode_options(options: Namespace) -> dict[str, Any]:
 
 
 def reduced_of(options: Namespace, source: Source, folder: Folder, name: str) -> ReducedModel:
-    """The reduced model that the flags ask for. A family that had to be built is saved as `name`."""
+    """The reduced model that the flags ask for. A newly built family is saved as `name`."""
     family = family_of(options, source, folder, name)
     if family is not source.family:
         family.save(folder.file(name))

@@ -51,8 +51,8 @@ def perform(options: Namespace) -> None:
         sweep_curves(options, *jobs[0], band, folder, draw, summary)
         return
     curves: list[ResponseCurve] = []
-    for model, chosen in [*jobs, (system.linearize(), keywords)] if options.compare else jobs[:1]:
-        curve = forced_response(model, amplitudes[0], band, **chosen)
+    for subject, chosen in [*jobs, (system.linearize(), keywords)] if options.compare else jobs[:1]:
+        curve = forced_response(subject, amplitudes[0], band, **chosen)
         path = folder.file(f"response-{curve.label}.csv" if curves else _TABLE)
         curve.to_csv(path)
         if curve.stop_reason == INTERRUPTED:

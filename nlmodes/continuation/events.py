@@ -71,7 +71,7 @@ def natural_ends(
             return np.ones(len(panel.q))
         return np.log(tolerance / (problem.tail(panel.pairs.resized(most)) + 1e-300))
 
-    ends = {TOUCH: touch, COLLISION: collision}
+    ends: dict[str, Event] = {TOUCH: touch, COLLISION: collision}
     if open_ended:
         ends |= {FAR: far, OVERTAKEN: overtaken, _COSTLY.format(most): costly}
     return ends

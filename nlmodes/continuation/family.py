@@ -65,6 +65,25 @@ class Orbits:
         left = as_complex(series(*self._points(theta, q)))
         return self._shaped(theta, left if mass is None else left @ mass)
 
+    def amplitude(self, output: Any = None) -> Array:
+        """Half the peak-to-peak swing of a state or output (default: `main_output`), by orbit."""
+        chosen = self.system.output(self.main_output if output is None else output)
+        rows = self.atlas.orbits.values
+        orbits = fourier.from_rows(rows.reshape(-1, *rows.shape[-2:]))
+        least, most = output_range(chosen, self.atlas.rest, orbits)
+        return ((most - least) / 2).reshape(rows.shape[:-2])
+
+    @property
+    def main_output(self) -> str:
+        """The name of the model's first linear output, or else of a state that the mode moves."""
+        system, shape = self.system, self.atlas.modes[0].mode.right
+        for name in system.output_names:
+            vector = system.output(name).vector
+            if vector is not None and abs(vector @ shape) > 1e-6 * abs(vector) @ abs(shape):
+                return name
+        sizes = np.abs(shape) / system.field.scales
+        return system.state_names[int((sizes > 0.5 * sizes.max()).argmax())]
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an .npz file for `nlmodes.load`. A failure leaves any old file whole."""
         from nlmodes.storage import save
@@ -139,7 +158,7 @@ class Family(Orbits):
 
     @property
     def bridged(self) -> tuple[tuple[float, float], ...]:
-        """Ranges of q in which another exponent crosses kappa, and the pair is a smooth stand-in."""
+        """Ranges of q where another exponent crosses kappa, and the pair is a smooth stand-in."""
         return self.atlas.modes[0].bridges
 
     @property
@@ -179,26 +198,6 @@ class Family(Orbits):
         return multipliers(
             self.system.field, atlas.rest, orbit, omega, None, tolerance, basis=basis
         )
-
-    def amplitude(self, output: Any = None) -> Array:
-        """Half the peak-to-peak swing of a state or output (default: `main_output`)."""
-        chosen = self.system.output(self.main_output if output is None else output)
-        orbits = fourier.from_rows(self.atlas.orbits.values)
-        least, most = output_range(chosen, self.atlas.rest, orbits)
-        return (most - least) / 2
-
-    @property
-    def main_output(self) -> str:
-        """The name of the model's first linear output, or else of a state that the mode moves."""
-        system, mode = self.system, self.atlas.modes[0].mode
-        for name in system.output_names:
-            vector = system.output(name).vector
-            if vector is not None and abs(vector @ mode.right) > 1e-6 * abs(vector) @ abs(
-                mode.right
-            ):
-                return name
-        sizes = np.abs(mode.right) / system.field.scales
-        return system.state_names[int((sizes > 0.5 * sizes.max()).argmax())]
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the backbone, with the amplitude of each output and (up to 50) of each state."""

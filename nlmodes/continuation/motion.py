@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from nlmodes.arrays import Array
+from nlmodes.arrays import Array, rowwise
 from nlmodes.continuation.atlas import Atlas
 from nlmodes.systems.field import VectorField
 
@@ -34,8 +34,7 @@ def frame(field: VectorField, atlas: Atlas, panel: int, q: Array, count: int) ->
     if q[0] == 0:  # x_q is a first harmonic there, and its slope in theta is the limit
         spectrum = np.fft.rfft(grow[0], axis=0)
         turn[0] = np.fft.irfft(1j * np.arange(len(spectrum))[:, None] * spectrum, count, axis=0)
-    if field.mass is not None:
-        turn, grow = (_rowwise(field.mass.dot, side) for side in (turn, grow))
+    turn, grow = (rowwise(field.mass, side) for side in (turn, grow))
     return Frame(x, turn, grow, atlas.modes[0].left.rings(panel, q, count))
 
 
@@ -44,11 +43,7 @@ def free_motion(field: VectorField, atlas: Atlas) -> Array:
     eigenvalue, axis = atlas.modes[0].mode.eigenvalue, atlas.axis
     # The rates are quotients, with more harmonics than their parts where orbits nearly touch.
     count = 32 * max(8 if field.n_states < 200 else 2, atlas.orbits.harmonics // 4)
-    # The defect is measured by the displacement it would cause, so that stiff directions, where
-    # a large force moves little, count for little.
-    mass = sparse.eye_array(field.n_states) if field.mass is None else field.mass
-    linear = field.matrix(field.jacobians(atlas.rest[None])[0])
-    yielding = splu((abs(eigenvalue) * mass - linear).tocsc()).solve
+    yielding = compliance(field, atlas)
     out = np.empty((3, len(axis.nodes)))
     out[:, 0] = eigenvalue.imag, -eigenvalue.real, 0.0
     for panel in range(len(axis.breaks) - 1):
@@ -60,12 +55,20 @@ def free_motion(field: VectorField, atlas: Atlas) -> Array:
         around, outward = (c / b).imag / (a / b).imag, (c / a).imag / (b / a).imag
         motion = around[..., None] * at.turn + outward[..., None] * at.grow
         missed, whole = (
-            np.linalg.norm(_rowwise(yielding, rates[:, :: count // 32]) / field.scales, axis=(1, 2))
+            np.linalg.norm(yielding(rates[:, :: count // 32]) / field.scales, axis=(1, 2))
             for rates in (f - motion, motion)
         )
         out[:, nodes] = around.mean(axis=1) / q, -outward.mean(axis=1) / q, missed / whole
     return out
 
 
-def _rowwise(operator: Callable[[Array], Array], vectors: Array) -> Array:
-    return operator(vectors.reshape(-1, vectors.shape[-1]).T).T.reshape(vectors.shape)
+def compliance(field: VectorField, atlas: Atlas) -> Callable[[Array], Array]:
+    """The displacement that forces, along the last axis, would cause at the mode's own rate.
+
+    A defect is measured by this, so that stiff directions, where a large force moves little, count
+    for little.
+    """
+    mass = sparse.eye_array(field.n_states) if field.mass is None else field.mass
+    linear = field.matrix(field.jacobians(atlas.rest[None])[0])
+    factors = splu((abs(atlas.modes[0].mode.eigenvalue) * mass - linear).tocsc())
+    return lambda f: factors.solve(f.reshape(-1, f.shape[-1]).T).T.reshape(f.shape)

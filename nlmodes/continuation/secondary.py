@@ -1,5 +1,7 @@
 """Follow the Floquet pair of another mode along the orbits of a one-mode family."""
 
+import numpy as np
+
 from nlmodes.arrays import Array
 from nlmodes.continuation import panels
 from nlmodes.continuation.atlas import Atlas, Coordinate
@@ -14,7 +16,7 @@ from nlmodes.systems.modes import Mode
 
 
 def follow(field: VectorField, atlas: Atlas, mode: Mode) -> tuple[Coordinate, str]:
-    """The pair on the branch where kappa tends to the eigenvalue, and why it ends early, if it does.
+    """The pair on the branch where kappa tends to the eigenvalue, and any reason for an early end.
 
     Its panels subdivide those of the atlas.
     """
@@ -22,7 +24,7 @@ def follow(field: VectorField, atlas: Atlas, mode: Mode) -> tuple[Coordinate, st
 
     def given(q: Array) -> tuple[Array, Array]:
         rows = axis.interpolate(atlas.orbits.values, q)
-        used = int(rows.any(axis=(0, 2)).nonzero()[0].max(initial=0)) + 1 | 1
+        used = int(np.flatnonzero(rows.any(axis=(0, 2))).max(initial=0)) + 1 | 1
         return fourier.from_rows(rows[:, :used]), axis.interpolate(atlas.omega, q)
 
     start = panels.at_rest(problem, atlas.omega[0], 4)

@@ -13,7 +13,7 @@ from nlmodes.continuation.crossings import run_across
 from nlmodes.continuation.family import Family
 from nlmodes.continuation.line import REACHED, Event, Line
 from nlmodes.continuation.period import FIXED_DETUNING, PeriodLaw, laws_to_try
-from nlmodes.continuation.stepper import INTERRUPTED, Ending, Progress
+from nlmodes.continuation.stepper import INTERRUPTED, Ending, Progress, is_failure, raised
 from nlmodes.errors import NlmodesError, NlmodesWarning
 from nlmodes.periodic import fourier
 from nlmodes.periodic.floquet import NOT_FINITE, FloquetProblem
@@ -51,7 +51,8 @@ def continue_mode(
     tolerance: the relative error of orbits, eigenfunctions and exponents, in theta and in q.
     progress: show a progress bar. Default: on long work in a terminal or a notebook.
     """
-    _check(system, q_max, period, detuning, tolerance)
+    check_system(system)
+    _check(q_max, period, detuning, tolerance)
     mode, modes = select_mode(system, frequency), linear_modes(system)
     rest, adaptive = modes.fixed_point, period == "adaptive"
     problem = FloquetProblem(system.field, rest, mode, primary=True, anchored=not adaptive)
@@ -95,16 +96,12 @@ def continue_mode(
             f"No orbit could be found near the fixed point: {reason}. Check that the model is "
             "defined and differentiable there."
         )
-    failed = reason in (INTERRUPTED, NOT_FINITE) or reason.startswith(_RAISED)
-    completed = reason in wanted if q_max or goals else not failed
+    completed = reason in wanted if q_max or goals else not is_failure(reason)
     orbits, omega, pair = line.tables()
     atlas = Atlas(rest, orbits, omega, (pair,), max(line.tolerance, float(pair.residual.max())))
     family = Family(system=system, atlas=atlas, stop_reason=reason, completed=completed)
     _warn(family, line, tolerance)
     return family
-
-
-_RAISED = "the model raised "
 
 
 def _guarded(line: Line, size: float, bar: Progress) -> Ending:
@@ -116,7 +113,7 @@ def _guarded(line: Line, size: float, bar: Progress) -> Ending:
     except Exception as error:
         if not line.found:
             raise
-        return Ending(f"{_RAISED}{type(error).__name__}: {error}", stalled=True)
+        return Ending(raised(error), stalled=True)
 
 
 def _warn(family: Family, line: Line, tolerance: float) -> None:
@@ -133,12 +130,15 @@ def _warn(family: Family, line: Line, tolerance: float) -> None:
         )
 
 
-def _check(system: Any, q_max: Any, period: Any, detuning: Any, tolerance: Any) -> None:
+def check_system(system: Any) -> None:
     if not isinstance(system, System):
         raise NlmodesError(
             f"Expected a System, not {type(system).__name__}. Wrap a function as System(f, "
             "n_states), and call a built-in model, as in models.pendulum()."
         )
+
+
+def _check(q_max: Any, period: Any, detuning: Any, tolerance: Any) -> None:
     if period not in ("adaptive", "fixed"):
         raise NlmodesError(f'period must be "adaptive" or "fixed", not {period!r}.')
     if q_max is not None and not checks.real_array(q_max, "q_max", ()) > 0:

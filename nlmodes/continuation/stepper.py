@@ -5,9 +5,10 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from nlmodes.periodic.floquet import Diverged
+from nlmodes.periodic.floquet import NOT_FINITE, Diverged
 
 INTERRUPTED = "interrupted by the user"
+_RAISED = "the model raised "
 _QUIET_SECONDS = 1.5
 
 
@@ -23,6 +24,16 @@ class Step(NamedTuple):
 class Ending(NamedTuple):
     reason: str
     stalled: bool  #: the steps shrank to nothing or ran out; `reason` is the last refusal
+
+
+def raised(error: BaseException) -> str:
+    """The reason to give when the user's model has raised an exception."""
+    return f"{_RAISED}{type(error).__name__}: {error}"
+
+
+def is_failure(reason: str) -> bool:
+    """Whether work was cut off, as opposed to ending at a goal or at a limit of the method."""
+    return reason in (INTERRUPTED, NOT_FINITE) or reason.startswith(_RAISED)
 
 
 def march(

@@ -3,7 +3,8 @@
 Give each state near the manifold the (theta, r) of the motion on it that the state approaches. The
 gradients of r and of r theta (at fixed r) are E^T P and E^T S, and with a = rho r they obey
 
-    E^T (D - a') P + J^T P = 0,    E^T (D - rho) S + J^T S = r omega' E^T P,    D = omega d/dtheta + a d/dr.
+    E^T (D - a') P + J^T P = 0,    E^T (D - rho) S + J^T S = r omega' E^T P,
+    D = omega d/dtheta + a d/dr.
 
 Projecting along them hides, to first order, whatever goes on off the manifold from (theta, r).
 
@@ -12,15 +13,16 @@ will ever do to it. At a resonance that is large, wavy, and true only of tiny of
 then makes the other modes fade sooner, and so draws the projection towards that of the linear mode.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from nlmodes.arrays import Array
+from nlmodes.arrays import Array, rowwise
 from nlmodes.invariant.disk import Mesh, Sheet
 from nlmodes.invariant.gmres import gmres
-from nlmodes.invariant.linear import Jacobians, LinearPart, rowwise
+from nlmodes.invariant.linear import Jacobians, LinearPart
 from nlmodes.invariant.manifold import states, tangents
 from nlmodes.invariant.refine import refine, ring_sizes
 from nlmodes.invariant.transport import Transport
@@ -57,10 +59,8 @@ def find_fibres(part: LinearPart, manifold: Sheet, tolerance: float) -> Fibres |
         )
         if np.divide(*sizes).max() > _MOST_TILT:
             continue
-        try:
+        with suppress(Diverged):  # rough fibres are still nearer the true ones than damped ones are
             sheet = refine(equation, sheet, _ROUGH_TOLERANCE if damping else tolerance)[0]
-        except Diverged:
-            pass  # rough fibres are still nearer to the true ones than damped fibres are
         return Fibres(sheet, damping)
     return None
 

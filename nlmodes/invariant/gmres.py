@@ -54,6 +54,6 @@ def _damped_fit(hessenberg: Array) -> tuple[Array, float]:
     stacked = np.zeros((rows + used, used + 1))
     stacked[:rows, :used], stacked[rows:, :used] = hessenberg, _SINGULAR * np.eye(used)
     stacked[0, used] = 1.0
-    triangle = np.linalg.qr(stacked, mode="r")
+    triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
     mix = solve_triangular(triangle[:used, :used], triangle[:used, used], check_finite=False)
     return mix, float(np.linalg.norm(hessenberg @ mix - stacked[:rows, used]))

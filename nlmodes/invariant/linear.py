@@ -1,13 +1,12 @@
 """The linear part of a model, as the equations on a disk use it: to measure and to precondition."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from nlmodes.arrays import Array
+from nlmodes.arrays import Array, rowwise
 from nlmodes.periodic.floquet import NOT_FINITE, Diverged
 from nlmodes.periodic.preconditioner import row_sizes
 from nlmodes.systems.modes import Mode, leading_modes, linear_modes
@@ -18,13 +17,6 @@ Operator = Callable[[Array], Array]
 _MODES_OF_A_LARGE_MODEL = 12
 # Modes this many times faster than the one followed stay put within a harmonic's reach.
 _FAST = 300
-
-
-def rowwise(matrix: Any, vectors: Array) -> Array:
-    """A matrix times each vector along the last axis. None stands for the identity."""
-    if matrix is None:
-        return vectors
-    return (vectors.reshape(-1, vectors.shape[-1]) @ matrix.T).reshape(*vectors.shape[:-1], -1)
 
 
 class LinearPart:

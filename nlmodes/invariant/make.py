@@ -7,7 +7,7 @@ import numpy as np
 
 from nlmodes.continuation import roughness
 from nlmodes.continuation.family import Family, Orbits
-from nlmodes.continuation.stepper import INTERRUPTED, Progress
+from nlmodes.continuation.stepper import INTERRUPTED, Progress, is_failure, raised
 from nlmodes.errors import NlmodesError, NlmodesWarning
 from nlmodes.invariant import resonance
 from nlmodes.invariant.disk import Sheet
@@ -17,12 +17,11 @@ from nlmodes.invariant.linear import LinearPart
 from nlmodes.invariant.manifold import Invariance
 from nlmodes.invariant.start import Start
 from nlmodes.invariant.tables import Layout
-from nlmodes.periodic.floquet import NOT_FINITE, FloquetProblem
+from nlmodes.periodic.floquet import FloquetProblem
 from nlmodes.systems import checks
 
 # The manifold differs a little from the family, so it is taken this much further to cover it.
 _MARGIN = 1.02
-_RAISED = "the model raised "
 
 
 def make_invariant(
@@ -68,7 +67,7 @@ def make_invariant(
     atlas = Layout(part, manifold, fibres, end, accuracy).atlas()
 
     share = end / family.q[-1]
-    failed = reason in (INTERRUPTED, NOT_FINITE) or reason.startswith(_RAISED)
+    failed = is_failure(reason)
     # A family with no goal runs to the very edge of its mode, which the manifold need not reach.
     enough = 0.999 if family.stop_reason.startswith("reached") else 0.5
     text, remedy = _explanation(part, manifold, reason, share, failed)
@@ -104,7 +103,7 @@ def _guarded(growth: Growth, bar: Progress) -> str:
     except Exception as error:
         if growth.found is None:
             raise
-        return f"{_RAISED}{type(error).__name__}: {error}"
+        return raised(error)
 
 
 def _explanation(

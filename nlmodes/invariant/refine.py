@@ -19,8 +19,12 @@ TOO_RICH = "the manifold needs too many harmonics to meet the tolerance"
 
 
 class Equation(Protocol):
-    part: LinearPart
-    crowds: bool
+    @property
+    def part(self) -> LinearPart: ...
+
+    @property
+    def crowds(self) -> bool:
+        """Whether rings may be crowded at the centre, where resonances leave a singularity."""
 
     def residual(self, sheet: Sheet) -> Array:
         """The relative, weighted residual at each point of all rings but the first."""

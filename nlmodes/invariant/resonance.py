@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nlmodes.arrays import rowwise
 from nlmodes.invariant.disk import Sheet
-from nlmodes.invariant.linear import Jacobians, LinearPart, rowwise
+from nlmodes.invariant.linear import Jacobians, LinearPart
 from nlmodes.invariant.manifold import states
 from nlmodes.periodic import chebyshev, fourier
 
@@ -20,7 +21,7 @@ class Resonance(NamedTuple):
 
 
 def at_rest(part: LinearPart) -> list[Resonance]:
-    """Eigenvalues m lambda + n conj(lambda), at which a Taylor series of the manifold breaks down."""
+    """Eigenvalues m lambda + n conj(lambda), at which the manifold's Taylor series fails."""
     own, found = part.mode.eigenvalue, []
     for order in range(2, _HIGHEST_ORDER + 1):
         for n in range(order // 2 + 1):

@@ -106,7 +106,7 @@ class Layout:
         return harmonics
 
     def _breaks(self, harmonics: int) -> Array:
-        """Halve panels until their polynomials meet the tolerance, and chords follow the backbone."""
+        """Halve panels until they meet the tolerance, and chords follow the backbone."""
         edges = np.linspace(0, self.end, _LEAST_PANELS + 1)
         breaks, ahead = [0.0], list(edges[:0:-1])
         while ahead:

@@ -8,9 +8,9 @@ smoothest answer, which is how every resonance is treated.
 
 import numpy as np
 
-from nlmodes.arrays import Array
+from nlmodes.arrays import Array, rowwise
 from nlmodes.invariant.disk import Mesh
-from nlmodes.invariant.linear import Jacobians, LinearPart, rowwise
+from nlmodes.invariant.linear import Jacobians, LinearPart
 from nlmodes.periodic import chebyshev, fourier
 
 _ILL_POSED = 300.0  # an amplification beyond which a radial problem is regularised

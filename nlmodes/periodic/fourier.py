@@ -1,4 +1,4 @@
-"""Fourier grids. A periodic function is its coefficients of exp(ik theta), k = -H..H, on axis -2."""
+"""Fourier grids. A function is its coefficients of exp(ik theta), k = -H..H, on axis -2."""
 
 from dataclasses import dataclass
 from functools import lru_cache

@@ -18,6 +18,8 @@ _MOST_EXPLICIT_STEPS = 400  # needed for stability alone; past it, implicit step
 _MOST_BLOCKS = 10
 _BATCH_ENTRIES = 2_000_000
 _KEPT_STATE_STEPS = 150_000  # factors for a whole period are kept up to this size
+_MOST_SAMPLES, _JACOBIAN_TAIL = 512, 1e-5  # for the series of a costly Jacobian
+_UNKNOWN = np.zeros((0, 0), complex)
 
 
 class Cycles(NamedTuple):
@@ -49,9 +51,18 @@ def _series(half: Array, offset: Array, start: float, spacing: float, count: int
 
 @kernel
 def _explicit_turns(
-    handle: Handle, rest: Array, divisors: Array, cycles: Cycles, steps: Array, blocks: Array
+    handle: Handle,
+    rest: Array,
+    divisors: Array,
+    cycles: Cycles,
+    steps: Array,
+    blocks: Array,
+    known: Array,
 ) -> None:
-    """Take each of `blocks` (m, n, k) round its orbit in place, by RK4."""
+    """Take each of `blocks` (m, n, k) round its orbit in place, by RK4.
+
+    If `known` has rows, they are the harmonics of the Jacobian's entries on the one orbit.
+    """
     chunk = 32 if len(divisors) < 100_000 else 2
     entries = np.empty((2 * chunk + 1, len(divisors)))
     unforced, no_input = np.zeros((2 * chunk + 1, len(rest))), np.zeros(cycles.inputs.shape[1])
@@ -61,11 +72,15 @@ def _explicit_turns(
         lengths[:] = 2 * spacing / cycles.omega[i]
         for first in range(0, steps[i], chunk):
             count = min(chunk, steps[i] - first)
-            x = _series(cycles.states[i], rest, 2 * first * spacing, spacing, 2 * count + 1)
-            u = _series(cycles.inputs, no_input, 2 * first * spacing, spacing, 2 * count + 1)
-            if sample_jacobian(handle, x, u, entries) == RAISED:
-                return
-            for j in range(len(x)):
+            start, points = 2 * first * spacing, 2 * count + 1
+            if len(known):
+                entries = _series(known, np.zeros(len(divisors)), start, spacing, points)
+            else:
+                x = _series(cycles.states[i], rest, start, spacing, points)
+                u = _series(cycles.inputs, no_input, start, spacing, points)
+                if sample_jacobian(handle, x, u, entries) == RAISED:
+                    return
+            for j in range(points):
                 for entry in range(len(divisors)):
                     entries[j, entry] *= divisors[entry]
             h = lengths[:count]
@@ -85,6 +100,7 @@ class PeriodMap:
         self._divisors = None if inverse is None else np.repeat(inverse, np.diff(field.indptr))
         self._stages: Stages | None = None
         self._rate = np.inf
+        self._harmonics: dict[bytes, Array] = {}
 
     def first_steps(self, cycles: Cycles) -> Array:
         """The fewest steps worth trying on each orbit. This call chooses the scheme."""
@@ -133,9 +149,34 @@ class PeriodMap:
     def _turns(self, cycles: Cycles, steps: Array, block: Array) -> Array:
         scales, divisors = self.field.scales[:, None], np.asarray(self._divisors)
         blocks = np.repeat((block * scales)[None], len(steps), axis=0)
-        _explicit_turns(self.field.handle, self.rest, divisors, cycles, steps, blocks)
+        common = self.field.handle, self.rest, divisors
+        if not self.field.costly:
+            _explicit_turns(*common, cycles, steps, blocks, _UNKNOWN)
+        for i in range(len(steps) * self.field.costly):
+            one = slice(i, i + 1)
+            cycle = cycles.chosen(one)
+            _explicit_turns(*common, cycle, steps[one], blocks[one], self._jacobian_series(cycle))
         self.field.reraise()
         return blocks / scales
+
+    def _jacobian_series(self, cycle: Cycles) -> Array:
+        """The harmonics of the Jacobian round one orbit, which serve for any number of steps."""
+        field, key = self.field, cycle.omega.tobytes() + cycle.states[0, 1].tobytes()
+        if key not in self._harmonics:
+            self._harmonics[key] = _UNKNOWN
+            sizes = field.scales[field.indices] / np.repeat(field.scales, np.diff(field.indptr))
+            count = 2 * cycle.states.shape[1] + 2
+            entries = self._jacobians(cycle.states[0], cycle.inputs, count, 0.0)
+            while np.isfinite(entries).all() and count <= _MOST_SAMPLES:
+                half = np.fft.rfft(entries, axis=0, norm="forward")[:-1]
+                heights = np.abs(half * sizes).max(axis=1)
+                if heights[-2:].max() < _JACOBIAN_TAIL * heights.max():
+                    self._harmonics[key] = np.ascontiguousarray(half)
+                    break
+                between = self._jacobians(cycle.states[0], cycle.inputs, count, 0.5)
+                count *= 2
+                entries = np.stack([entries, between], axis=1).reshape(count, -1)
+        return self._harmonics[key]
 
     def _flow(self, cycle: Cycles, steps: Array, explicit: bool) -> Flow:
         if explicit:

@@ -13,6 +13,8 @@ from nlmodes.systems.native import kernel
 
 #: Past this many states, callers should give a basis, and get the leading multipliers only.
 MOST_STATES_IN_FULL = 120
+#: Beside a multiplier of this size, the others are not known well enough to find bifurcations.
+WILD = 1e8
 
 _MOST_STEPS = 8192
 _PROBE_SPACING, _STRIDE = 16, 4
@@ -87,7 +89,9 @@ def settle(
         unmet = ~(errors[rows] <= _allowed(period_map, finer, tolerance, margin)) & ~(
             change < doubts
         )
-        rows = rows[unmet.any(axis=(1, 2)) & (4 * steps[rows] <= _MOST_STEPS)]
+        # No step helps where the Jacobian is not finite, or rounding hides the lesser multipliers.
+        hopeful = np.abs(finer[:, 0]) < (WILD if margin else np.inf)
+        rows = rows[unmet.any(axis=(1, 2)) & hopeful & (4 * steps[rows] <= _MOST_STEPS)]
         steps[rows] *= 2
     return Settled(values, errors, changes, steps)
 

@@ -22,7 +22,7 @@ from nlmodes.systems.native import OK, OUTSIDE
 
 LEFT_DOMAIN = "the orbit left the range in which the model is defined"
 
-_FIRST_HARMONICS = 5
+_FIRST_HARMONICS, _MANY_HARMONICS = 5, 56
 _OVERSAMPLING = 16
 _NO_ENTRIES = np.zeros((0, 0))
 
@@ -62,6 +62,7 @@ class ForcedProblem:
 
     Give `amplitude` to continue in frequency, or `omega` to continue in amplitude. `stress` is
     how much tighter linear solves must be than usual: light damping barely fixes an orbit's phase.
+    An orbit with many harmonics and a tail above `roughest` is at the edge of the model's domain.
     """
 
     def __init__(
@@ -73,12 +74,14 @@ class ForcedProblem:
         tolerance: float,
         most_harmonics: int,
         stress: float = 1.0,
+        roughest: float = math.inf,
         omega: float = 0.0,
         amplitude: float = 0.0,
     ) -> None:
         self.field, self.rest, self.direction = field, np.array(rest, float), direction
         self.tolerance, self.most_harmonics, self.stress = tolerance, most_harmonics, float(stress)
         self.omega, self.amplitude = float(omega), float(amplitude)
+        self.roughest = roughest
         self.weights, self.mass = 1 / field.scales, compressed_mass(field)
         self.preconditioner = Preconditioner(field, self.rest)
         self._settings: dict[int, Setting] = {}
@@ -94,6 +97,8 @@ class ForcedProblem:
         while True:
             z, report = self._newton(guess, pinned, tangent, tolerance)
             first, harmonics = first or report, self._harmonics(z)
+            if harmonics >= _MANY_HARMONICS and report.tail > self.roughest:
+                raise Diverged(LEFT_DOMAIN)
             if report.tail <= self.tolerance or harmonics >= self.most_harmonics:
                 break
             guess = self.resized(z, min(fourier.more_harmonics(harmonics), self.most_harmonics))

@@ -89,8 +89,8 @@ class Series:
         With `slopes` the shape is (m, 2 + axes, columns): values, d/dtheta, then each d/dq.
         """
         out = np.empty((len(theta), 2 + len(self.axes) if slopes else 1, self.n_columns))
-        arguments = (np.require(array, float, ["C", "W"]) for array in (theta, q))
-        _sample(self.header.ctypes.data, *arguments, out)
+        theta, q = (np.require(array, float, ["C", "W"]) for array in (theta, q))
+        _sample(self.header.ctypes.data, theta, q, out)
         return out if slopes else out[:, 0]
 
     def coefficients(self, q: Sequence[float] | Array) -> Array:

@@ -70,8 +70,8 @@ def _draw_one_mode(figure: Figure, family: Family, output: Output) -> None:
     frequency = family.effective_frequency
     backbone.axvline(frequency[0], color=style.GREY, linewidth=0.8, linestyle=":")
     backbone.plot(frequency, swing, color=style.BLUE, linewidth=2)
-    at_orbits = (np.interp(q, family.q, values) for values in (frequency, swing))
-    backbone.scatter(*at_orbits, c=q, cmap=style.SHADES, norm=lines.norm, s=26, zorder=3)
+    x, y = (np.interp(q, family.q, values) for values in (frequency, swing))
+    backbone.scatter(x, y, c=q, cmap=style.SHADES, vmin=0, vmax=q[-1], s=26, zorder=3)
     backbone.set_ylim(bottom=0)
     style.widen(backbone, "x", frequency)
     name = style.short(output.name)

@@ -1,6 +1,7 @@
 """The panels that show orbits themselves: a projection of them, and their multipliers."""
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
@@ -22,7 +23,7 @@ def partner(family: Orbits, output: Output, mode: int = 0) -> Output:
     """The state that opens the orbits widest when drawn against `output`."""
     system, vector = family.system, family.atlas.modes[mode].mode.right
     if output.vector is None:
-        return system.output(family.atlas.modes[mode].mode.anchor)
+        return system.output(family.main_output)
     areas = np.abs((vector * np.conj(output.vector @ vector)).imag)
     # Among the states that open them well, a velocity of the output itself is the usual choice.
     own = np.roll(output.vector, system.n_states // 2) != 0
@@ -63,7 +64,7 @@ def draw_multipliers(ax: Axes, family: Family) -> None:
     ax.scatter(*_with_conjugates(own), s=9, c=np.tile(q, 2), linewidths=0, **shades)
     moved = np.ptp(period) > 1e-3 * period[0]
     marked = np.searchsorted(q, [0, q[-1] / 2, q[-1]] if moved else [0])
-    entries = []
+    entries: list[tuple[Artist, str]] = []
     for i, marker in zip(marked, "osD", strict=False):
         look = {"mfc": style.SHADES(q[i] / q[-1]), "mec": style.INK, "mew": 0.7, "zorder": 4}
         (dots,) = ax.plot(*_with_conjugates(own[[i]]), marker, **look)

@@ -112,7 +112,7 @@ def _looks(runs: list[Run]) -> list[dict[str, Any]]:
     if len({run.label for run in runs}) == 1:
         return [{"color": colour} for _, colour in zip(runs, cycle(style.COLOURS))]
     unused, spare = dict(_LOOKS), cycle([style.GREEN, style.ORANGE, style.PURPLE, style.BLUE])
-    return [unused.pop(run.label, None) or {"color": next(spare)} for run in runs]
+    return [unused.pop(run.label, {}) or {"color": next(spare)} for run in runs]
 
 
 def _note(run: Run) -> str:

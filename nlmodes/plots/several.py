@@ -1,5 +1,7 @@
 """The diagnostic figure of a family of several modes."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -22,7 +24,7 @@ def draw_several_modes(figure: Figure, family: MultiFamily, output: Output) -> N
         _draw_both(top[2], family, output)
 
     # The middle node of each further amplitude is zero.
-    plane = (slice(None), slice(None), *(len(nodes) // 2 for nodes in family.q[2:]))
+    plane: Any = (slice(None), slice(None), *(len(nodes) // 2 for nodes in family.q[2:]))
     others = tuple(range(2, len(family.q)))
     exponents = family.kappa[plane].imag
     maps = {
@@ -58,7 +60,7 @@ def _draw_mode(ax: Axes, family: MultiFamily, output: Output, mode: int) -> None
 
 
 def _draw_both(ax: Axes, family: MultiFamily, output: Output) -> None:
-    second = np.linspace(*family.ranges[1], orbits.ORBITS // 2)
+    second = family.ranges[1, 1] * np.linspace(-1, 1, orbits.ORBITS // 2)
     first = 0.75 * family.ranges[0, 1]
     loops = orbits.loops_at(family, np.array([[first, q, 0.0] for q in second]))
     plane = output, orbits.partner(family, output)

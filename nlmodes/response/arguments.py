@@ -6,7 +6,9 @@ import numpy as np
 
 from nlmodes.arrays import Array
 from nlmodes.errors import NlmodesError
+from nlmodes.reduced.model import ReducedModel
 from nlmodes.systems import checks
+from nlmodes.systems.outputs import Output
 from nlmodes.systems.system import System
 
 
@@ -14,12 +16,17 @@ def full_system(model: Any) -> System:
     """The model itself, or the system that it was reduced from."""
     if isinstance(model, System):
         return model
-    if hasattr(model, "reconstruct") and hasattr(model, "field"):
+    if isinstance(model, ReducedModel):
         return model.system
     raise NlmodesError(
         f"forced_response needs a System or a reduced model, not a {type(model).__name__}. "
         "For a family, pass reduce(family)."
     )
+
+
+def chosen_output(system: System, spec: Any) -> Output:
+    """By default the model's first named output, or else its first state."""
+    return system.output((*system.output_names, 0)[0] if spec is None else spec)
 
 
 def positive(value: Any, what: str) -> float:

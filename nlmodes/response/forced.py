@@ -15,6 +15,7 @@ from nlmodes.errors import NlmodesError, NlmodesWarning
 from nlmodes.periodic import fourier
 from nlmodes.periodic.floquet import Diverged
 from nlmodes.periodic.orbit import LEFT_DOMAIN
+from nlmodes.reduced.estimate import LARGE_ERROR
 from nlmodes.response import arguments
 from nlmodes.response.branch import Arc
 from nlmodes.response.curve import ResponseCurve
@@ -28,7 +29,6 @@ from nlmodes.systems import checks
 from nlmodes.systems.modes import linear_modes
 from nlmodes.systems.selection import _require_stable
 
-_LARGE_ERROR = 0.03
 _LINEAR_TOLERANCE = 1e-10
 
 
@@ -68,7 +68,7 @@ def forced_response(
         raise NlmodesError(f"tolerance must be from 1e-12 to 1e-2, not {tolerance:g}.")
     subject = Subject(
         model,
-        system.output((*system.output_names, 0)[0] if output is None else output),
+        arguments.chosen_output(system, output),
         arguments.input_direction(system, input),
         arguments.positive(amplitude, "amplitude"),
         tolerance,
@@ -250,7 +250,7 @@ def _cautions(curve: ResponseCurve, subject: Subject) -> list[str]:
             f"in the model, as from abs or max. Raise max_harmonics (now {subject.most_harmonics}) "
             "or the tolerance, or smooth the kink."
         )
-    if curve.error_estimate is not None and curve.error_estimate > _LARGE_ERROR:
+    if curve.error_estimate is not None and curve.error_estimate > LARGE_ERROR:
         messages.append(
             f"The reduced response curve has an estimated error of {curve.error_estimate:.0%} of "
             f"its peak. {subject.model._advice(curve.frequencies)} For the curve of the full "

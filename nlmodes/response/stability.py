@@ -10,7 +10,7 @@ from nlmodes.arrays import Array
 from nlmodes.periodic import hartley
 from nlmodes.periodic.floquet import Diverged
 from nlmodes.periodic.monodromy import Cycles
-from nlmodes.periodic.multipliers import along_curve, clear, outside, room, settle
+from nlmodes.periodic.multipliers import WILD, along_curve, clear, outside, room, settle
 from nlmodes.response.branch import JUMPED, root
 from nlmodes.response.segment import Point, Segment
 from nlmodes.response.subject import Subject, stacked
@@ -69,7 +69,8 @@ def assess(segment: Segment) -> None:
     for i in np.flatnonzero(np.diff(counts)):
         pair = _Assessed(found.points[i : i + 2], found.values[i : i + 2])
         turns = sum(_beside(fold, *pair.points) for fold in folds)
-        if not (turns == 1 == abs(counts[i + 1] - counts[i])):
+        tame = np.abs(pair.values[:, 0]).min() < WILD
+        if tame and not (turns == 1 == abs(counts[i + 1] - counts[i])):
             crossings += _crossings(segment, pair, turns > 0)
     segment.measure(crossings)
     segment.insert(crossings)

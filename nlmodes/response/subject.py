@@ -64,6 +64,8 @@ class Subject:
     def problem(self, omega: float = 0.0) -> ForcedProblem:
         """With the frequency free or, if that is given, the amplitude."""
         ratio = np.min(np.abs(self.eigenvalues.real) / np.abs(self.eigenvalues))
+        # On a smooth family, only an orbit that nears a fold of the coordinates is rough.
+        accuracy = self.model.family.accuracy if self.field.costly else np.inf
         return ForcedProblem(
             self.field,
             self.rest,
@@ -71,6 +73,7 @@ class Subject:
             tolerance=self.tolerance,
             most_harmonics=self.most_harmonics,
             stress=1 / min(max(100 * ratio, 1e-5), 1.0),
+            roughest=100 * max(accuracy, self.tolerance),
             omega=omega,
             amplitude=0.0 if omega else self.amplitude,
         )

@@ -125,7 +125,7 @@ def _identity(value: Any, attributes: tuple[str, ...]) -> Hashable:
     if isinstance(value, str | int | float | complex | np.generic | slice):
         return repr(value)
     # numba compiles no other kind of object, whatever it holds.
-    return value if callable(value) and isinstance(value, Hashable) else type(value)
+    return value if callable(value) and isinstance(value, Hashable) else repr(type(value))
 
 
 def _numbers(value: Any, depth: int) -> Any:

@@ -33,6 +33,7 @@ class VectorField:
     mass: sparse.csr_array | None = None  #: E; None for the identity
     owners: tuple[Any, ...] = ()  #: whatever must stay alive for the addresses to stay valid
     raised: list[BaseException] = field(default_factory=list)  #: left here by Python callables
+    costly: bool = False  #: a Jacobian takes so long that interpolating a few is quicker
 
     @cached_property
     def handle(self) -> Handle:

@@ -88,5 +88,6 @@ def orbits(family):
     label(axes, "C", "q", "rad/s", "Effective frequency")
     trend = "rises throughout" if (np.diff(frequency) > 0).all() else "does not rise throughout"
     return figure, [
-        f"frequency {trend}, from {frequency[0]:.3f} to {frequency[-1]:.3f} at q = {family.q[-1]:.2f}"
+        f"frequency {trend}, from {frequency[0]:.3f} to {frequency[-1]:.3f} "
+        f"at q = {family.q[-1]:.2f}"
     ]

@@ -37,9 +37,9 @@ class Limits:
         else:
             return
         raise NlmodesError(
-            f"This family would take {'at the very least ' * least}{cost}, which is past the {limit}. "
-            "Keep the weaker modes as Floquet coordinates, with reduce(family, floquet=[...]); "
-            "loosen the tolerance; narrow the ranges; or raise the limit."
+            f"This family would take {'at the very least ' * least}{cost}, which is past the "
+            f"{limit}. Keep the weaker modes as Floquet coordinates, with reduce(family, "
+            "floquet=[...]); loosen the tolerance; narrow the ranges; or raise the limit."
         )
 
 
@@ -153,9 +153,9 @@ class Search:
             return
         if rounds > _MOST_SHRINKS:
             raise NlmodesError(
-                f"No family could be found, even on a far smaller box: {failure.reason}. Check that "
-                "the model is defined and differentiable near its fixed point, give smaller ranges, "
-                "and leave damping to be chosen."
+                f"No family could be found, even on a far smaller box: {failure.reason}. Check "
+                "that the model is defined and differentiable near its fixed point, give smaller "
+                "ranges, and leave damping to be chosen."
             )
         self.shrunk, self._ranges = failure.reason, self._ranges.copy()
         self._ranges[slice(None) if failure.mode is None else failure.mode] *= _SHRINK

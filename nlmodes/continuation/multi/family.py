@@ -9,12 +9,10 @@ import numpy as np
 
 from nlmodes.arrays import Array
 from nlmodes.continuation.atlas import Coordinate
-from nlmodes.continuation.family import Family, Orbits
+from nlmodes.continuation.family import Orbits
 from nlmodes.continuation.multi import frames
 from nlmodes.continuation.multi.secondary import follow
-from nlmodes.continuation.swings import output_range
 from nlmodes.errors import NlmodesError
-from nlmodes.periodic import fourier
 from nlmodes.systems import checks
 from nlmodes.systems.modes import Mode
 from nlmodes.tables import write_csv
@@ -51,7 +49,7 @@ class MultiFamily(Orbits):
 
     @property
     def kappa(self) -> Array:
-        """The Floquet exponents, shape (*grid, k). At rest the first is its eigenvalue - i omega."""
+        """The Floquet exponents, shape (*grid, k). At rest the first is less i omega."""
         return np.stack([pair.kappa for pair in self.atlas.modes], axis=-1)
 
     @property
@@ -91,20 +89,8 @@ class MultiFamily(Orbits):
         for j, kappa in enumerate(np.moveaxis(self.kappa, -1, 0), start=1):
             columns |= {f"kappa{j}_real": kappa.real, f"kappa{j}_imag": kappa.imag}
         columns |= {"margin": self.margin, "defect": self.defect, "residual": self.residual}
-        write_csv(path, {name: a.ravel() for name, a in (columns | self._swings()).items()})
-
-    main_output = Family.main_output
-
-    def amplitude(self, output: Any = None) -> Array:
-        """Half the peak-to-peak swing of a state or output (default: `main_output`)."""
-        chosen = self.system.output(self.main_output if output is None else output)
-        rows = self.atlas.orbits.values
-        orbits = fourier.from_rows(rows.reshape(-1, *rows.shape[-2:]))
-        least, most = output_range(chosen, self.atlas.rest, orbits)
-        return ((most - least) / 2).reshape(rows.shape[:-2])
-
-    def _swings(self) -> dict[str, Array]:
-        return {f"amplitude_{self.main_output}": self.amplitude()}
+        columns[f"amplitude_{self.main_output}"] = self.amplitude()
+        write_csv(path, {name: values.ravel() for name, values in columns.items()})
 
     def _follow(self, mode: Mode) -> tuple[Coordinate, str]:
         return follow(self.system.field, self.atlas, mode), ""

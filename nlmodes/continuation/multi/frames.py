@@ -1,15 +1,13 @@
 """How good the coordinates are on each orbit of a family of several modes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from nlmodes.arrays import Array
+from nlmodes.arrays import Array, rowwise
 from nlmodes.continuation.atlas import Atlas
-from nlmodes.continuation.motion import _rowwise as rowwise
+from nlmodes.continuation.motion import compliance
 from nlmodes.periodic import chebyshev, fourier
 from nlmodes.systems.field import VectorField
 
@@ -33,14 +31,14 @@ def margins(field: VectorField, atlas: Atlas) -> Array:
 
 
 def defects(field: VectorField, atlas: Atlas) -> Array:
-    """The share of the free motion that points out of the family, as `motion.free_motion` has it."""
+    """The share of the free motion that points out of the family, as in `motion.free_motion`."""
     yielding, out = compliance(field, atlas), []
     for at in _frames(field, atlas):
         f = field.values(at.x.reshape(-1, field.n_states)).reshape(at.x.shape)
         rates = np.linalg.solve(at.matrices, at.tests @ f[..., None])
         motion = (rates * at.tangents).sum(axis=-2)
         missed, whole = (
-            np.linalg.norm(rowwise(yielding, part) / field.scales, axis=(-1, -2))
+            np.linalg.norm(yielding(part) / field.scales, axis=(-1, -2))
             for part in (f - motion, motion)
         )
         moving = (at.x != atlas.rest).any(axis=(-1, -2))
@@ -63,14 +61,6 @@ def _frames(field: VectorField, atlas: Atlas) -> Iterator[_Frames]:
         parts = [sampled(grow), sampled(rows / q if q else grow, turned=True)]
         for axis, matrix in enumerate(slopes[1:]):
             parts.append(sampled(np.moveaxis(np.tensordot(matrix, rows, (1, axis)), 0, axis)))
-        tangents = np.stack(parts, axis=-2)
-        if field.mass is not None:
-            tangents = rowwise(field.mass.dot, tangents)
+        tangents = rowwise(field.mass, np.stack(parts, axis=-2))
         tests = np.concatenate([sampled(pair.left.values[i]) for pair in atlas.modes], axis=-1)
         yield _Frames(atlas.rest + sampled(rows), tangents, tests.reshape(*tests.shape[:-1], -1, n))
-
-
-def compliance(field: VectorField, atlas: Atlas) -> Callable[[Array], Array]:
-    mass = sparse.eye_array(field.n_states) if field.mass is None else field.mass
-    linear = field.matrix(field.jacobians(atlas.rest[None])[0])
-    return splu((abs(atlas.modes[0].mode.eigenvalue) * mass - linear).tocsc()).solve

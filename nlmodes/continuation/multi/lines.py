@@ -16,7 +16,7 @@ from nlmodes.arrays import Array
 from nlmodes.continuation import panels
 from nlmodes.continuation.panels import Panel
 from nlmodes.continuation.period import PeriodLaw
-from nlmodes.continuation.stepper import INTERRUPTED, Step, march
+from nlmodes.continuation.stepper import INTERRUPTED, Step, march, raised
 from nlmodes.periodic import chebyshev, fourier
 from nlmodes.periodic.floquet import NO_CONVERGENCE, Diverged, FloquetProblem, Pairs
 from nlmodes.systems.field import VectorField
@@ -196,7 +196,7 @@ def _corrected(
     except np.linalg.LinAlgError:
         raise Diverged(NO_CONVERGENCE) from None
     except (ArithmeticError, ValueError) as error:  # as from math.sqrt, out of its domain
-        raise Diverged(f"the model raised {type(error).__name__}: {error}") from error
+        raise Diverged(raised(error)) from error
 
 
 def _stretched(panel: Panel, q: Array, factor: float, origin: int) -> Panel:

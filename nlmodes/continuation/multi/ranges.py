@@ -45,7 +45,7 @@ def _by_mode(sizes: Array, k: int) -> Array:
 
 
 def default_ranges(system: System, modes: Sequence[Mode]) -> Array:
-    """For each mode, the amplitude at which the modes' frequencies or coupling change by a third."""
+    """For each mode, the amplitude at which the frequencies or the coupling change by a third."""
     field, rest = system.field, linear_modes(system).fixed_point
     right = np.array([side for mode in modes for side in (mode.right, mode.right.conj())]).T
     left = np.array([mode.left / abs(mode.eigenvalue) for mode in modes])

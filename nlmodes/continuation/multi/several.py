@@ -17,6 +17,7 @@ from nlmodes.continuation.multi.building import Builder, Limits, Search
 from nlmodes.continuation.multi.family import MultiFamily
 from nlmodes.continuation.multi.lines import FIRST_HARMONICS, Block
 from nlmodes.continuation.multi.plans import Cost, Failure, Job, Plan
+from nlmodes.continuation.single import check_system
 from nlmodes.errors import NlmodesError, NlmodesWarning
 from nlmodes.parallel.checkpoints import Checkpoint
 from nlmodes.parallel.identity import digest
@@ -125,11 +126,7 @@ def _checked(
     system: Any, frequencies: Any, cover: Any, ranges: Any, tolerance: Any, damping: Any
 ) -> tuple[tuple[Mode, ...], tuple[float, ...]]:
     """The modes, and the dampings to try."""
-    if not isinstance(system, System):
-        raise NlmodesError(
-            f"Expected a System, not {type(system).__name__}. Wrap a function as System(f, "
-            "n_states), and call a built-in model, as in models.ieee9()."
-        )
+    check_system(system)
     targets = checks.real_array([] if frequencies is None else frequencies, "frequencies")
     if targets.ndim != 1 or not 2 <= len(targets) <= _MOST_MODES:
         raise NlmodesError(
@@ -183,9 +180,7 @@ def _job(
         problem = FloquetProblem(system.field, rest, mode, primary=True)
         orbit = fourier.real_part(2 * size * problem.at_rest(1.0, 1).right[0])
         floors.append(30 * problem.rounding())
-        with (
-            suppress(ArithmeticError, ValueError),
-            np.errstate(all="ignore"),
-        ):  # the box will shrink
+        # If the model is not defined on this orbit, the box will shrink.
+        with suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
             floors.append(roughness.attainable(problem, orbit))
     return Job(system, rest, modes, max(floors)), wanted, motion

@@ -21,8 +21,8 @@ def line_error(problem: FloquetProblem, line: Block, degree: int | None = None) 
     parts += list((line.left * left).swapaxes(0, 1))
     parts.append(np.column_stack([line.omega, line.kappa]))
     if degree is not None:
-        nodes = (chebyshev.nodes(-1, 1, each) for each in (len(line.omega) - 1, degree))
-        matrix = chebyshev.interpolation(*nodes)
+        old, new = (chebyshev.nodes(-1, 1, each) for each in (len(line.omega) - 1, degree))
+        matrix = chebyshev.interpolation(old, new)
         parts = [chebyshev.combine(matrix, part) for part in parts]
     # An orbit is an integral of g, so a slope is no sign of error in it as it is in the others.
     return max(map(chebyshev.tail, parts[len(parts[0]) < 5 :]))
