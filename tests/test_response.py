@@ -3,12 +3,11 @@
 import array
 import csv
 import itertools
-import warnings
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pytest
+from common import family, oscillator, population_error, quietly
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq
@@ -23,25 +22,6 @@ SHAW_PIERRE_FOLDS = [1.7682285, 1.7751351]
 SHAW_PIERRE_PEAK = 1.7734562, 0.8960905
 RESONANCE_FOLDS = [0.608383, 0.957465, 1.037807, 1.078209]
 POPULATION_PEAK = 1.65946, 1.067189
-POPULATION = np.loadtxt(
-    Path(__file__).parent / "data" / "oscillators-response.csv", delimiter=",", skiprows=1
-)
-
-
-def quietly(function, *arguments, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", nm.NlmodesWarning)
-        return function(*arguments, **options)
-
-
-def oscillator(force, **parameters):
-    equations = {"x": "v", "v": f"{force} + u"}
-    return nm.System.from_equations(equations, parameters=parameters, inputs=["u"])
-
-
-@cache
-def family(name, **options):
-    return nm.continue_mode(getattr(nm.models, name)(), **options)
 
 
 @cache
@@ -71,10 +51,6 @@ def multipliers_by_scipy(f, x0, amplitude, w):
     start = (x0[:, None] + 1e-30j * np.eye(n)).ravel()
     end = after_periods(lambda x, u: np.ravel(f(x.reshape(n, n), u)), start, amplitude, w)
     return np.linalg.eigvals(1e30 * end.imag.reshape(n, n))
-
-
-def population_error(curve):
-    return np.abs(curve.peak_to_peak - CubicSpline(*POPULATION.T[:2])(curve.frequency)).max()
 
 
 # Published and computed figures

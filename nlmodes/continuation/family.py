@@ -168,7 +168,7 @@ class Family(Orbits):
 
     @property
     def decay_rate(self) -> Array:
-        """The mean of -q'/q over each orbit, without input."""
+        """The mean of -r'/r on each orbit, without input; r is the linear mode's amplitude."""
         return self._free_motion[1].copy()
 
     @property

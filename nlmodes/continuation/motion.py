@@ -9,6 +9,7 @@ from scipy.sparse.linalg import splu
 
 from nlmodes.arrays import Array, rowwise
 from nlmodes.continuation.atlas import Atlas
+from nlmodes.periodic import chebyshev, fourier
 from nlmodes.systems.field import VectorField
 
 
@@ -39,8 +40,14 @@ def frame(field: VectorField, atlas: Atlas, panel: int, q: Array, count: int) ->
 
 
 def free_motion(field: VectorField, atlas: Atlas) -> Array:
-    """Rows of mean theta' (`avfreq` in the paper), mean -q'/q and the defect, an entry a node."""
-    eigenvalue, axis = atlas.modes[0].mode.eigenvalue, atlas.axis
+    """Rows of mean theta' (`avfreq` in the paper), decay rate and defect, an entry a node.
+
+    The decay is that of r, the first harmonic of the linear mode's coordinate. Unlike q, it means
+    the same in every family of the mode.
+    """
+    mode, axis = atlas.modes[0].mode, atlas.axis
+    eigenvalue, first = mode.eigenvalue, fourier.from_rows(atlas.orbits.values[:, :3])[:, 2]
+    r = np.abs(rowwise(field.mass, first) @ mode.left)
     # The rates are quotients, with more harmonics than their parts where orbits nearly touch.
     count = 32 * max(8 if field.n_states < 200 else 2, atlas.orbits.harmonics // 4)
     yielding = compliance(field, atlas)
@@ -58,7 +65,9 @@ def free_motion(field: VectorField, atlas: Atlas) -> Array:
             np.linalg.norm(yielding(rates[:, :: count // 32]) / field.scales, axis=(1, 2))
             for rates in (f - motion, motion)
         )
-        out[:, nodes] = around.mean(axis=1) / q, -outward.mean(axis=1) / q, missed / whole
+        slope = chebyshev.differentiation(axis.nodes[axis.panel(panel)])[1:] @ r[axis.panel(panel)]
+        decay = -outward.mean(axis=1) * slope / r[nodes]
+        out[:, nodes] = around.mean(axis=1) / q, decay, missed / whole
     return out
 
 

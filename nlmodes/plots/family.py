@@ -91,7 +91,7 @@ def _draw_along_q(axes: list[Axes], family: Family) -> None:
 
     decay.plot(q, family.decay_rate, color=style.BLUE)
     style.widen(decay, "y", family.decay_rate)
-    style.dress(decay, "q", "mean of −q′/q", "Decay rate")
+    style.dress(decay, "q", "per unit time", "Decay rate")
 
     # At q = 0 both are zero by construction.
     errors = {"defect": family.defect[1:], "residual": family.residual[1:]}

@@ -65,11 +65,7 @@ def dress(ax: Axes, x: str, y: str, title: str = "") -> Axes:
 
 def legend(ax: Axes, entries: Sequence[tuple[Any, str]], **options: Any) -> None:
     """A legend of (artist, text). Matplotlib would drop a text that starts with an underscore."""
-    options: dict[str, Any] = {
-        "fontsize": "small",
-        "framealpha": 0.85,
-        "edgecolor": "none",
-    } | options
+    options = {"fontsize": "small", "framealpha": 0.85, "edgecolor": "none", **options}
     box = ax.legend([artist for artist, _ in entries], ["?"] * len(entries), **options)
     for text, (_, words) in zip(box.get_texts(), entries, strict=True):
         text.set(text=words, **LITERAL)

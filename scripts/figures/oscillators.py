@@ -12,7 +12,7 @@ SHADES = style.SHADES(np.linspace(0, 1, SIZE))
 
 def figures():
     system = nm.models.planar_oscillators(SIZE)
-    family = nm.continue_mode(system)
+    family = nm.continue_mode(system, q_max=1.5)
     yield "oscillators-forced", *two_inputs(system)
     yield "oscillators-response", *responses(family)
     yield "oscillators-family", *orbits(family)
