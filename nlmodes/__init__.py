@@ -8,12 +8,12 @@ from nlmodes.continuation.single import continue_mode
 from nlmodes.errors import NlmodesError, NlmodesWarning
 from nlmodes.invariant import make_invariant
 from nlmodes.parallel.executors import workers
-from nlmodes.parallel.sweeps import Sweep, sweep_modes, sweep_responses
 from nlmodes.reduced.model import ReducedModel
 from nlmodes.reduced.reduction import reduce
 from nlmodes.response import ResponseCurve, forced_response
 from nlmodes.simulation import Run, simulate_batch
 from nlmodes.storage import load
+from nlmodes.sweeps import Sweep, sweep_modes, sweep_responses
 from nlmodes.systems.modes import linear_modes
 from nlmodes.systems.system import System
 from nlmodes.systems.text import load_model

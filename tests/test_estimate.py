@@ -13,7 +13,7 @@ MODELS = {
     "population, invariant": lambda: nm.reduce(invariant("planar_oscillators")),
     "9-bus": lambda: nm.reduce(family("ieee9", frequency=8.69), floquet=[-0.5]),
     "39-bus": lambda: nm.reduce(family("new_england")),
-    "39-bus, invariant": lambda: nm.reduce(invariant("new_england")),
+    "39-bus, invariant": lambda: nm.reduce(invariant("new_england"), extra_states=6),
     "Shaw-Pierre": lambda: nm.reduce(family("shaw_pierre")),
     "neuron": lambda: nm.reduce(family("hodgkin_huxley")),
 }

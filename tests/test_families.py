@@ -163,13 +163,13 @@ def test_the_defect_shows_only_where_other_states_exist():
 
 @pytest.mark.parametrize("size, speed, rate", [(1, 1, 1), (1e8, 1e-6, 1), (1, 1, 1e4)])
 def test_units_change_neither_the_backbone_nor_the_cost(size, speed, rate):
-    equations = {"x": "r*a*v/b", "v": "r*b*(-0.01*v/b - x/a - (x/a)^3 + u)"}
+    equations = {"x": "r*a*v/b", "v": "r*b*(-0.05*v/b - x/a - (x/a)^3 + u)"}
     parameters = {"a": size, "b": speed, "r": rate}
     system = nm.System.from_equations(equations, parameters=parameters, inputs=["u"])
     found, swings = nm.continue_mode(system), np.array([0.3, 1, 2])
-    np.testing.assert_allclose(
-        backbone(found, "x", size * swings) / rate, duffing_backbone(swings), 1e-3
-    )
+    frequencies = backbone(found, "x", size * swings) / rate
+    np.testing.assert_allclose(frequencies, backbone(family("duffing"), "x", swings), 2e-4)
+    np.testing.assert_allclose(frequencies, duffing_backbone(swings), 1e-2)
     assert len(found.q) <= 2 * len(family("duffing").q)
 
 

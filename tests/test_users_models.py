@@ -48,7 +48,7 @@ def test_a_neuron_below_threshold():
     assert found.kappa[0] + 1j * found.omega[0] == pytest.approx(-0.0345 + 0.5668j, abs=1e-4)
 
     def u(t):
-        return 0.19 * np.sin(0.55 * t)
+        return 0.11 * np.sin(0.55 * t)
 
     x = by_scipy(system, t, u=u, method="LSODA", rtol=1e-9)
     linear = relative_error(system.linearize().simulate(t, u=u), x, 0)

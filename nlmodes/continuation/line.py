@@ -118,6 +118,8 @@ class Line:
     def _predict(self, q: Array) -> Panel:
         guess = panels.predict(self.problem, self.last, q)
         guess = replace(guess, damping=damping_at(self.bridges, q))
+        if self.law is not None and not self.law.adaptive:
+            guess.omega[:] = self.law.start  # extrapolation would let rounding errors grow
         if self.given is None:
             return guess
         orbits, omega = self.given(q)

@@ -14,7 +14,9 @@ from nlmodes.periodic.floquet import NOT_FINITE, Diverged
 
 COVERED = "the invariant manifold covers the range of the family"
 
-_FIRST_DEGREE, _FIRST_HARMONICS = 10, 5
+# A mode that decays s times faster adds a free term r**s, in which Newton keeps the error of its
+# guess. A low degree cannot hold that term, so starting there leads to the smooth solution.
+_FIRST_DEGREE, _FIRST_HARMONICS = 6, 5
 _EXTRAPOLATIONS = (2, 4, 6, 9, 13, 18)  # degrees to which the last disk may be cut
 _LEAST_STEP = 0.02  # relative to the radius reached
 _MOST_STEPS = 60

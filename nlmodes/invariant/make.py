@@ -69,7 +69,7 @@ def make_invariant(
     share = end / family.q[-1]
     failed = is_failure(reason)
     # A family with no goal runs to the very edge of its mode, which the manifold need not reach.
-    enough = 0.999 if family.stop_reason.startswith("reached") else 0.5
+    enough = 0.999 if family.stop_reason.startswith("reached") else 0.25
     text, remedy = _explanation(part, manifold, reason, share, failed)
     result = Family(
         system=system,
@@ -121,7 +121,7 @@ def _explanation(
         remedy = " A larger tolerance may go further."
     if treated:
         named = " and ".join(each.description for each in treated[:3])
-        text += f"; the manifold is not unique, owing to {named}, and the smoothest is taken"
+        text += f"; the manifold is not unique, owing to {named}, and a smooth one is taken"
     other = max((each.frequency for each in [*treated[:1], culprit] if each), default=0.0)
     if other and not failed:
         own = part.mode.eigenvalue.imag

@@ -1,1 +1,1 @@
-"""Work on any `concurrent.futures` executor, with checkpoints. Only `sweeps` knows the jobs."""
+"""Work on any `concurrent.futures` executor, with checkpoints."""
