@@ -55,6 +55,17 @@ def test_a_model_of_two_states_is_reproduced(name):
         assert np.abs(run.x - by_scipy(system, t, x0, u)).max() < 1e-5
 
 
+@settings(derandomize=True, max_examples=25, deadline=None, database=None)
+@given(st.floats(0.01, 0.95), st.floats(0, 6.3), st.floats(-1, 1))
+def test_the_jacobian_of_the_table_is_its_derivative(share, theta, size):
+    rom, u = grid_model(8.69, None, "projected"), size * np.array([1.0, 0, -2])
+    y, h = share * rom.q_max * np.array([np.cos(theta), np.sin(theta)]), 1e-4 * np.eye(2)
+    expected = (rom.rhs(y + h, u) - rom.rhs(y - h, u)).T / 2e-4
+    assert not rom.field.costly
+    found = rom.field.jacobians(y[None], u[None]).reshape(2, 2)
+    np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
+
+
 def test_a_short_pulse_from_rest_is_not_stepped_over():
     rom, t = nm.reduce(family("duffing")), np.linspace(0, 60, 61)
     pulse = np.array([0, 50, 50.005, 50.01, 60]), np.array([0, 0, 100, 0, 0])
@@ -73,7 +84,7 @@ def test_projection_undoes_reconstruction(share, theta, a, b):
 
 @cache
 def grid_model(large, small, form):
-    return nm.reduce(family("ieee9", frequency=large), floquet=[small], form=form)
+    return nm.reduce(family("ieee9", frequency=large), floquet=small, form=form)
 
 
 def grid_errors(large, small, swing, form):

@@ -116,8 +116,8 @@ def test_a_limit_of_the_users_own_is_kept():
 
 def test_a_box_that_is_too_large_shrinks_and_says_so():
     with pytest.warns(nm.NlmodesWarning, match="smaller than was asked"):
-        found = nm.continue_modes(nm.models.ieee9(), [8.69, 13.36], ranges=[12, 8], damping=1)
-    assert not found.completed and found.ranges[0, 1] < 12 and found.margin.min() > 0
+        found = nm.continue_modes(nm.models.ieee9(), [8.69, 13.36], ranges=[30, 20], tolerance=1e-2)
+    assert not found.completed and found.ranges[0, 1] < 30 and found.margin.min() > 0
 
 
 @pytest.mark.parametrize(

@@ -90,4 +90,4 @@ def remedy(
 def dropped(system: System, kept: Sequence[complex]) -> list[Mode]:
     """The slower linear modes whose eigenvalues are not among `kept`."""
     modes = leading_modes(system, min(system.n_states, _MOST_MODES))
-    return [mode for mode in modes if not np.isclose(mode.eigenvalue, kept, 1e-5, 0).any()]
+    return [m for m in modes if all(abs(m.eigenvalue - own) > 1e-5 * abs(own) for own in kept)]

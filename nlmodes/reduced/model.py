@@ -14,7 +14,7 @@ from nlmodes.continuation.atlas import Coordinate
 from nlmodes.continuation.family import Orbits
 from nlmodes.errors import NlmodesError, NlmodesWarning
 from nlmodes.periodic.series import Series
-from nlmodes.reduced import advice, projection, table
+from nlmodes.reduced import advice, lookup, projection, table
 from nlmodes.reduced.assembly import Extras, assemble
 from nlmodes.reduced.estimate import LARGE_ERROR, estimate_run
 from nlmodes.reduced.locate import locate
@@ -166,11 +166,13 @@ class ReducedModel:
         """The model as solvers see it."""
         made, size = self._projection, self.n_states
         data = table.tabulate(made.full, self.family.atlas) if size == 2 else None
-        function = projection.rates_function() if data is None else table.rates_function()
+        if data is None:
+            functions, data = (projection.rates_function().address, 0), made.header
+        else:
+            functions = lookup.addresses()
         return VectorField(
-            size, self.n_inputs, function.address, 0, made.header if data is None else data,
-            *dense_pattern(size), self._scales(), owners=(function, made), raised=made.full.raised,
-            costly=data is None,
+            size, self.n_inputs, *functions, data, *dense_pattern(size), self._scales(),
+            owners=(made,), raised=made.full.raised, costly=data is made.header,
         )  # fmt: skip
 
     @cached_property

@@ -2,12 +2,11 @@
 
 AUTO gets an analytic Jacobian and the coarsest settings that hold a stated error. It computes
 Floquet multipliers, but looks for no bifurcation and writes no orbits. Compiling and finding the
-first orbit are left out of its time. Run this file for the figures of the peer alone.
+first orbit are left out of its time.
 """
 
 import os
 import shutil
-import statistics
 import subprocess
 import tempfile
 import time
@@ -106,17 +105,3 @@ def _range(t: np.ndarray, values: np.ndarray) -> float:
         for piece in pieces
     ]
     return float(np.ptp(fine))
-
-
-def main() -> None:
-    if not available():
-        raise SystemExit(INSTALL)
-    with build() as folder:
-        for accuracy in ACCURACIES:
-            seconds = statistics.median(time_sweep(folder, accuracy=accuracy) for _ in range(7))
-            curve = response(folder, accuracy=accuracy)
-            print(f"AUTO-07p: {len(curve[0])} points in {seconds:.3f} s, error {error(*curve):.1e}")
-
-
-if __name__ == "__main__":
-    main()

@@ -26,6 +26,9 @@ TOO_SHARP = "the Floquet eigenfunctions change too fast across the box"
 # A damping is taken if the lines are this smooth. The test ignores any tighter tolerance, so that
 # tightening it converges to one family.
 _SMOOTH_ERROR, _SMOOTH_HARMONICS = 1e-4, 12
+_PASSABLE_ERROR = (
+    3e-3  # the same at the last damping: a rougher box would take minutes, and shrinks
+)
 _MOST_CORNERS = 4
 
 
@@ -106,12 +109,11 @@ def pilot(job: Job, ranges: Array, damping: float, side: int, *, choosy: bool) -
     plan = Plan(ranges, damping, side, (degree + 2, *[degree] * (2 * len(ranges) - 2)))
     solver = job.solver(damping)
     try:
-        if choosy:
-            loose = max(job.tolerance, _SMOOTH_ERROR)
-            quick = replace(solver, tolerance=loose, most_harmonics=_SMOOTH_HARMONICS)
-            found = _survey(job, quick, plan, degree_fixed=True)
-            if loose == job.tolerance:
-                return found
+        loose = max(job.tolerance, _SMOOTH_ERROR if choosy else _PASSABLE_ERROR)
+        quick = replace(solver, tolerance=loose, most_harmonics=_SMOOTH_HARMONICS)
+        found = _survey(job, quick, plan, degree_fixed=True)
+        if loose == job.tolerance:
+            return found
         return _survey(job, solver, plan, degree_fixed=False)
     except Failed as failed:
         return failed.args[0]

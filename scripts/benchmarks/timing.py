@@ -1,0 +1,29 @@
+"""How the parts of the benchmark take times, check accuracy and report."""
+
+import statistics
+import time
+from collections.abc import Callable
+
+
+def medians(*jobs: Callable[[], object], repeats: int = 9) -> list[float]:
+    """Warm seconds for each job. They run by turns, so that all meet the same load."""
+    rows = []
+    for _ in range(repeats + 1):
+        rows.append([])
+        for job in jobs:
+            start = time.perf_counter()
+            job()
+            rows[-1].append(time.perf_counter() - start)
+    return [statistics.median(column) for column in zip(*rows[1:], strict=True)]
+
+
+def require(condition: bool, what: str) -> None:
+    """A time means nothing if the answer is wrong."""
+    if not condition:
+        raise SystemExit(f"The benchmark is void: {what}.")
+
+
+def report(label: str, ratio: float, *, least: float = 0, most: float = 0) -> None:
+    met = ratio >= least if least else ratio <= most
+    goal = f"at least {least:g}" if least else f"at most {most:g}"
+    print(f"  {label}: {ratio:.3g} times (goal: {goal}; {'met' if met else 'NOT MET'})", flush=True)
