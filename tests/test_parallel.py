@@ -93,7 +93,7 @@ def test_dask_gives_the_serial_family_even_if_a_worker_is_killed(cluster, tmp_pa
 
 
 def test_the_command_uses_a_scheduler(cluster, tmp_path):
-    flags = "run ieee9 --frequency 8.69 13.36 --q-max 2 1 --scheduler".split()
+    flags = ["run", "ieee9", "--frequency", "8.69", "13.36", "--q-max", "2", "1", "--scheduler"]
     assert main([*flags, cluster.scheduler_address, "--out", str(tmp_path)]) == 0
     assert_same(nm.load(tmp_path / "family.npz"))
 

@@ -92,8 +92,8 @@ def against_own_full_model(n: int) -> None:
     )
     pays = f"pays from run {int(making / (full - own)) + 1}" if own < full else "never pays"
     print(
-        f"  {2 * n} states: reduced {1e3 * own:.1f} ms with an error of {error:.0%}, our full model "
-        f"{1e3 * full:.1f} ms ({full / own:.1f} times); the build takes {making:.2f} s and {pays}"
+        f"  {2 * n} states: reduced {1e3 * own:.1f} ms with an error of {error:.0%}, our full "
+        f"model {1e3 * full:.1f} ms ({full / own:.1f} times); build {making:.2f} s, which {pays}"
     )
 
 
