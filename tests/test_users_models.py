@@ -35,11 +35,14 @@ def test_the_cantilever_in_time_with_its_estimate():
     assert error < 0.03 and 0.1 < run.error_estimate / error < 10
 
 
-def test_a_finer_mesh_with_sparse_solvers_gives_the_same_backbone():
-    coarse = cantilever().family
+def test_on_a_finer_mesh_the_hardening_falls_with_the_square_of_the_element():
+    """It comes from the locking of linear axial elements. The finer mesh needs sparse solvers."""
     fine = nm.continue_mode(nm.models.von_karman_beam(30), until={"tip": 1e-3})
-    expected = np.interp(1e-3, coarse.amplitude("tip"), coarse.effective_frequency)
-    assert fine.completed and fine.effective_frequency[-1] == pytest.approx(expected, rel=3e-3)
+    shifts = [
+        np.interp(1e-3, found.amplitude("tip"), found.effective_frequency) - 5.168061
+        for found in (cantilever().family, fine)
+    ]
+    assert fine.completed and shifts[0] / shifts[1] == pytest.approx(9, rel=0.15)
 
 
 def test_a_neuron_below_threshold():

@@ -13,7 +13,7 @@ from nlmodes.continuation.panels import Panel
 from nlmodes.continuation.period import PeriodLaw
 from nlmodes.continuation.stepper import Ending, Progress, Step, march
 from nlmodes.periodic import chebyshev, fourier
-from nlmodes.periodic.floquet import Diverged, FloquetProblem
+from nlmodes.periodic.floquet import NO_CONVERGENCE, Diverged, FloquetProblem
 from nlmodes.periodic.series import Axis, Series, complex_rows
 
 DEGREE = 10
@@ -24,7 +24,6 @@ TOO_SHARP = "the Floquet eigenfunction changes too fast with q"
 CROSSING = "another Floquet exponent crosses this one"
 
 _MOST_STEPS = 300
-_LEAST_STEP = 0.003  # relative to q
 
 #: A function of a panel, positive at each of its orbits for as long as the line may go on.
 Event = Callable[[Panel], Array]
@@ -51,6 +50,7 @@ class Line:
     bridges: list[Bridge] = field(default_factory=list)
     rough: bool = False  #: the model is not smooth, and `tolerance` has been raised to suit
     watch_crossings: bool = True
+    least_step: float = 0.003  #: relative to q
 
     @property
     def last(self) -> Panel:
@@ -65,7 +65,7 @@ class Line:
         return march(
             self._attempt,
             size,
-            smallest=lambda: max(_LEAST_STEP * self.reach, 1e-6 * size),
+            smallest=lambda: max(self.least_step * self.reach, 1e-6 * size),
             most_steps=_MOST_STEPS,
             progress=progress,
         )
@@ -93,7 +93,9 @@ class Line:
                 shorter = taken * max(0.3, 0.85 * error ** (-1 / self.degree))
                 return self._refuse(guess, taken, Step(False, shorter, TOO_SHARP))
         except Diverged as failure:
-            return self._refuse(guess, taken, Step(False, taken / 2, str(failure)))
+            # If even the shortest step does not converge, the family is too sharp for it.
+            note = TOO_SHARP if str(failure) == NO_CONVERGENCE and self.found else str(failure)
+            return self._refuse(guess, taken, Step(False, taken / 2, note))
         if panels.only_rounding(self.problem, panel):
             error = 0.0
         onset = self._crossing(panel) if self.watch_crossings else None
@@ -105,7 +107,7 @@ class Line:
             return Step(False, 0.0, CROSSING)
         growth = min(0.85 * max(error, 1e-9) ** (-1 / self.degree), 3.0, 16 / sweeps)
         following = max(taken * growth, size if growth > 1 else 0)
-        if not reason and there < limit and following < _LEAST_STEP * there:
+        if not reason and there < limit and following < self.least_step * there:
             return Step(False, following, TOO_SHARP)
         return Step(True, following, reason or (REACHED if there == self.end else ""), there)
 

@@ -24,6 +24,7 @@ from nlmodes.systems.system import System
 _FIRST_HARMONICS = 6
 _FIRST_CHANGE = 0.05  # of the Jacobian, as the mode sees it, over the first step
 _LONGEST = 1e4  # an open-ended family stops at this many first steps
+_LEAST_OPEN_STEP = 0.007  # shorter steps would cost more than all before them, and gain little
 _LINEAR = "the model is linear in this mode, up to a very large amplitude"
 _ENDLESS = "the mode has changed little up to a very large amplitude; give q_max to go further"
 
@@ -72,6 +73,8 @@ def continue_mode(
         accuracy = max(tolerance, 100 * problem.rounding())
         ends = events.natural_ends(problem, law, accuracy, open_ended=not (q_max or goals)) | goals
         line = Line(problem, start, accuracy, end=end, law=law, events=ends)
+        if not (q_max or goals):
+            line.least_step = _LEAST_OPEN_STEP
         with Progress("Continuing in q", q_max, progress) as bar:
             return line, _guarded(line, size, bar)
 

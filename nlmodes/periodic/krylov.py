@@ -28,6 +28,7 @@ Factors: TypeAlias = tuple[Array, SparseLU, SparseLU, Array]
 Border: TypeAlias = tuple[Array, Array, complex, float]
 
 MAX_ITERATIONS = 80
+_FEW_STATES = 6  # up to which a call of BLAS costs more than the product
 
 
 @kernel
@@ -154,7 +155,15 @@ def precondition(operator: Operator, factors: Factors, r: Array, transpose: bool
     if len(inverses):
         out = np.empty_like(r)
         for k in range(len(r)):
-            np.dot(inverses[k].T, r[k], out[k]) if transpose else np.dot(inverses[k], r[k], out[k])
+            block = inverses[k]
+            if len(block) > _FEW_STATES:
+                np.dot(block.T, r[k], out[k]) if transpose else np.dot(block, r[k], out[k])
+                continue
+            for i in range(len(block)):
+                total = 0j
+                for j in range(len(block)):
+                    total += (inverses[k, j, i] if transpose else inverses[k, i, j]) * r[k, j]
+                out[k, i] = total
         return out
     if len(gaps) == 0:
         return _sparse_solve(harmonic, r, transpose)

@@ -23,6 +23,7 @@ from nlmodes.systems.native import OK, OUTSIDE
 LEFT_DOMAIN = "the orbit left the range in which the model is defined"
 
 _FIRST_HARMONICS, _MANY_HARMONICS = 5, 56
+_LOOSEST_NEWTON = 1e-6  # unlike the tail of a series, Newton's error goes whole into the output
 _OVERSAMPLING = 16
 _NO_ENTRIES = np.zeros((0, 0))
 
@@ -214,7 +215,11 @@ class ForcedProblem:
             x = self.rest + setting[0] @ middle[:-1].reshape(-1, len(self.rest))
             u = (self.amplitude or free) * setting[2]
             factors = self.preconditioner.factors(x, u, self.omega or free, 0j)
-        tolerances = tolerance or self.tolerance, float(tangent), self.tolerance
+        tolerances = (
+            tolerance or min(self.tolerance, _LOOSEST_NEWTON),
+            float(tangent),
+            self.tolerance,
+        )
         grid = fourier.grid(harmonics)
         parts = factors, grid.synthesis, grid.analysis, self.mass
         rows = corrector.correct(self.field.handle, setting, parts, z, pinned, tolerances, entries)

@@ -35,6 +35,8 @@ from nlmodes.systems.native import OK, OUTSIDE
 from nlmodes.systems.outputs import Output
 from nlmodes.systems.system import System
 
+_FEW_ENTRIES = 5000  # of full states: up to this, finding them is quicker than projecting a series
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ReducedModel:
@@ -208,7 +210,7 @@ class ReducedModel:
     def _observe(self, output: Output, y: Array) -> Array:
         """An output along reduced states, without the full ones where the output is linear."""
         made = self._projection
-        if output.vector is None or len(y) < 64:
+        if output.vector is None or len(y) * len(made.rest) < _FEW_ENTRIES:
             return output(made.states(y))
         d, n, c = len(made.bounds), len(made.rest), output.vector
         theta, q = (

@@ -16,7 +16,7 @@ from nlmodes.periodic.orbit import LEFT_DOMAIN, Orbit
 from nlmodes.response.segment import Segment
 from nlmodes.response.subject import Subject, stacked, swings
 
-_SPREAD_POINTS = 12
+_SPREAD_POINTS = 8
 _MOST_RESONANCES = 24
 _NUDGE = 1e-4
 _FEW_HARMONICS = 5

@@ -42,7 +42,7 @@ def forced_response(
     refine: bool = False,
     estimate_error: bool = True,
     points: int = 100,
-    tolerance: float = 1e-6,
+    tolerance: float | None = None,
     max_harmonics: int = 100,
     progress: bool | None = None,
 ) -> ResponseCurve:
@@ -57,12 +57,15 @@ def forced_response(
     estimate_error: for a reduced model, fill `error_estimate`, and warn if that exceeds 0.03.
     points: the least number of points on the curve.
     tolerance: on the relative residual of each orbit. Harmonics are added until it is met, up to
-        `max_harmonics`; a warning gives the accuracy reached if it is not.
+        `max_harmonics`; a warning gives the accuracy reached if it is not. Default: 1e-6; for
+        an unrefined reduced curve 1e-5, as its states have more harmonics than its outputs.
     progress: whether to show a count of steps. Default: on long work in a terminal.
     """
     system = arguments.full_system(model)
     band = arguments.frequency_range(frequencies)
     points = checks.count(points, "points", 2, 100_000)
+    if tolerance is None:
+        tolerance = 1e-6 if refine or model is system else 1e-5
     tolerance = arguments.positive(tolerance, "tolerance")
     if not 1e-12 <= tolerance <= 1e-2:
         raise NlmodesError(f"tolerance must be from 1e-12 to 1e-2, not {tolerance:g}.")

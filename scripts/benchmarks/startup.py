@@ -62,6 +62,8 @@ def _run(folder: Path, **variables: str) -> float:
 
 def _time(arguments: list[str], **variables: str) -> float:
     threads = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    # An installed package has its bytecode, as NumPy, SciPy and numba do.
+    variables |= {"PYTHONDONTWRITEBYTECODE": ""}
     start = time.perf_counter()
     subprocess.run(
         [sys.executable, *arguments],

@@ -7,7 +7,7 @@ from timing import report, require
 
 import nlmodes as nm
 
-CASES = 32
+CASES = 24
 
 
 def sweep(count: int, cases: int = CASES):

@@ -55,7 +55,10 @@ def table(title, models, tasks):
         first, *others = tasks.values()
         error, using = timed(lambda model=model, first=first: first(model))
         errors = " | ".join([error, *(task(model) for task in others)])
-        print(f"| {name} | {model.n_states} | {errors} | {making:.2f} | {1e3 * using:.0f} |", flush=True)
+        print(
+            f"| {name} | {model.n_states} | {errors} | {making:.2f} | {1e3 * using:.0f} |",
+            flush=True,
+        )
 
 
 def run_task(system, t, x0, u, outputs):
