@@ -81,7 +81,7 @@ def test_the_model_stays_stable_and_is_no_worse(name, count):
     u = np.outer(np.sin(1.3 * frequency * t), np.ones(system.n_inputs)) * 1e-3
     x = system.simulate(t, u=u).x
     plain, more = (
-        relative_error(nm.reduce(found, extra_states=k).simulate(t, u=u, estimate_error=False), x)
-        for k in (0, count)
+        relative_error(rom.simulate(t, u=u, estimate_error=False), x)
+        for rom in (nm.reduce(found), quietly(nm.reduce, found, extra_states=count))
     )
     assert more < 1.3 * plain

@@ -73,6 +73,13 @@ def test_a_short_pulse_from_rest_is_not_stepped_over():
     np.testing.assert_allclose(rom.simulate(t, u=pulse).x[-1], after, atol=1e-4)
 
 
+def test_a_model_with_more_states_waits_at_rest_for_a_pulse():
+    rom, t = nm.reduce(family("shaw_pierre", q_max=1.0), floquet=[3]), np.linspace(0, 60, 601)
+    u = 0.3 * (abs(t - 50) < 1)
+    assert not rom.rhs(np.zeros(4)).any()
+    np.testing.assert_allclose(rom.simulate(t, u=u).x, rom.system.simulate(t, u=u).x, atol=1e-6)
+
+
 @settings(derandomize=True, max_examples=25, deadline=None, database=None)
 @given(st.floats(0, 0.9), st.floats(0, 6.3), st.floats(-0.3, 0.3), st.floats(-0.3, 0.3))
 def test_projection_undoes_reconstruction(share, theta, a, b):

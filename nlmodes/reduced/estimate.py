@@ -15,9 +15,11 @@ from nlmodes.simulation import Signal, Trajectory
 from nlmodes.systems.outputs import Output
 
 #: Results warn above this. It is well under 10%, since the estimate may itself be low.
-LARGE_ERROR = 0.03
+LARGE_ERROR = 0.02
 
 _RADIANS_A_STEP = 0.4
+# A start off the family sets faster modes ringing, which long steps would damp.
+_OFF_THE_FAMILY, _RINGING_RADIANS = 0.005, 0.1
 _INPUT_MISFIT = 0.1
 _BLOCK_ENTRIES = 400_000
 
@@ -30,7 +32,7 @@ def estimate_run(
     frequency: float,
     outputs: Sequence[Output],
 ) -> tuple[float, Array]:
-    """The norm of e over the run relative to that of X - rest, and some samples of e.
+    """The norm of e over the run relative to that of X + e - rest, and some samples of e.
 
     With `outputs`, the ratio is taken for each of them, and the largest is returned.
     """
@@ -45,7 +47,8 @@ def estimate_run(
     if len(path.step_t) < 2:
         sizes = squares((start - e)[None], e[None]), squares(rest[None], (start - rest)[None])
         return max(map(_ratio, sizes[0][0], sizes[1][0])), e[None]
-    t = _grid(path.step_t, signal, _RADIANS_A_STEP / frequency)
+    rings = np.linalg.norm(e) > _OFF_THE_FAMILY * np.linalg.norm(start - rest)
+    t = _grid(path.step_t, signal, (_RINGING_RADIANS if rings else _RADIANS_A_STEP) / frequency)
     weights = np.gradient(t)
     block = max(16, _BLOCK_ENTRIES // len(rest))
     error, motion = np.zeros((2, len(outputs) or 1))
@@ -64,7 +67,7 @@ def estimate_run(
             own = np.s_[int(first > 0) :]
             share = weights[first : first + len(ends)][own]
             error += share @ squares(x[::2], errors)[own]
-        motion += share @ squares(rest[None], x[::2] - rest)[own]
+            motion += share @ squares(rest[None], x[::2] + errors - rest)[own]
         e = errors[-1]
         samples.append(errors[:: len(errors) // 64 + 1])
     return max(map(_ratio, error, motion)), np.concatenate(samples)
@@ -73,7 +76,6 @@ def estimate_run(
 def _ratio(error: float, motion: float) -> float:
     if error == 0:
         return 0.0
-    # A model that stays at rest while the full one moves is off by the whole of that motion.
     return float(np.sqrt(error / (motion or error))) if np.isfinite(error) else np.inf
 
 

@@ -22,6 +22,11 @@ _WORTH = 0.97  # more states must cut the error to this share
 _OTHER_WEIGHT = 0.2  # of states beside named outputs, and of probes beside a typical run
 _TYPICAL_SAMPLES = 1000
 
+NO_GAIN = (
+    "No extra state was added, since none made the model better. Allow more, or keep whole modes "
+    "with floquet=[...], which suits a thin structure: its stiff directions turn with the motion."
+)
+
 
 class Case(NamedTuple):
     t: Array

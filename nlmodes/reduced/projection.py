@@ -232,6 +232,9 @@ def _one(
             for i in range(len(x)):
                 rows[0, i] += out[j] * rows[j, i]
     out[0], out[1] = c * out[0] - s * out[1], s * out[0] + c * out[1]
+    for i in range(size if q[0] == _TINY else 0):
+        if abs(out[i]) < 1e20 * _TINY:  # or rest would creep, and the steps follow that
+            out[i] = 0.0
     return OK
 
 

@@ -66,7 +66,9 @@ def reduce(
         if not error <= tolerance:
             warnings.warn(extras.shortfall(model, error, tolerance), NlmodesWarning, stacklevel=2)
     elif most:
-        model = extras.best(model, most, typical, wanted)
+        plain, model = model, extras.best(model, most, typical, wanted)
+        if model is plain and model.n_states < family.system.n_states:
+            warnings.warn(extras.NO_GAIN, NlmodesWarning, stacklevel=2)
     model._warn_of_resonance()
     return model
 

@@ -54,7 +54,7 @@ def forced_response(
         Default: the model's first named output, or else its first state.
     input: the name or index of the channel that is forced, or a weight for each channel.
     refine: for a reduced model, return the full model's curve, started from the reduced orbits.
-    estimate_error: for a reduced model, fill `error_estimate`, and warn if that exceeds 0.03.
+    estimate_error: for a reduced model, fill `error_estimate`, and warn if that exceeds 0.02.
     points: the least number of points on the curve.
     tolerance: on the relative residual of each orbit. Harmonics are added until it is met, up to
         `max_harmonics`; a warning gives the accuracy reached if it is not. Default: 1e-6; for
