@@ -54,9 +54,7 @@ def errors(rom, t, x0, u):
 
 def main() -> None:
     warnings.simplefilter("ignore", nm.NlmodesWarning)
-    print(
-        "| Model | Runs | With an error from 1e-4 to 0.3 | Estimate over error | Above 10% | Warned |"
-    )
+    print("| Model | Runs | Error from 1e-4 to 0.3 | Estimate over error | Above 10% | Warned |")
     print("|---|---|---|---|---|---|")
     for name, make in BUILTIN.items():
         rows = []
