@@ -105,7 +105,9 @@ class Line:
         self.found.append(panel)
         if onset is not None and not reason:
             return Step(False, 0.0, CROSSING)
-        growth = min(0.85 * max(error, 1e-9) ** (-1 / self.degree), 3.0, 16 / sweeps)
+        # A thin structure fails more abruptly, and each failure costs more.
+        patience = 8 if self.problem.is_stiff else 16
+        growth = min(0.85 * max(error, 1e-9) ** (-1 / self.degree), 3.0, patience / sweeps)
         following = max(taken * growth, size if growth > 1 else 0)
         if not reason and there < limit and following < self.least_step * there:
             return Step(False, following, TOO_SHARP)

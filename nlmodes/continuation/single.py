@@ -199,6 +199,7 @@ def _first_shift(
     line = Line(
         problem, start, 2e-3, end=end, events=moved | goals, degree=4, watch_crossings=False
     )
+    line.least_step = 0.4  # where long steps fail, the shift so far has to do
     with suppress(Exception):  # the continuation will report it, if it comes this far
         if line.run(size).reason == INTERRUPTED:
             raise KeyboardInterrupt

@@ -47,7 +47,7 @@ def estimate_run(
     if len(path.step_t) < 2:
         sizes = squares((start - e)[None], e[None]), squares(rest[None], (start - rest)[None])
         return max(map(_ratio, sizes[0][0], sizes[1][0])), e[None]
-    rings = np.linalg.norm(e) > _OFF_THE_FAMILY * np.linalg.norm(start - rest)
+    rings = np.linalg.norm(e) > _OFF_THE_FAMILY * np.linalg.norm(start - rest) > 0
     t = _grid(path.step_t, signal, (_RINGING_RADIANS if rings else _RADIANS_A_STEP) / frequency)
     weights = np.gradient(t)
     block = max(16, _BLOCK_ENTRIES // len(rest))

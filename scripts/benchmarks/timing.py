@@ -26,4 +26,5 @@ def require(condition: bool, what: str) -> None:
 def report(label: str, ratio: float, *, least: float = 0, most: float = 0) -> None:
     met = ratio >= least if least else ratio <= most
     goal = f"at least {least:g}" if least else f"at most {most:g}"
-    print(f"  {label}: {ratio:.3g} times (goal: {goal}; {'met' if met else 'NOT MET'})", flush=True)
+    verdict = f" (goal: {goal}; {'met' if met else 'NOT MET'})" if least or most else ""
+    print(f"  {label}: {ratio:.3g} times{verdict}", flush=True)
