@@ -30,6 +30,11 @@ _OVERSHOOT = 0.01
 _UNKNOWNS, _LEAST_BUDGET = 1300, 20
 
 
+def harmonic_budget(problem: FloquetProblem) -> int:
+    """The harmonics past which a family without a goal ends."""
+    return max(_LEAST_BUDGET, _UNKNOWNS // problem.field.n_states)
+
+
 def natural_ends(
     problem: FloquetProblem, law: PeriodLaw, tolerance: float, *, open_ended: bool
 ) -> dict[str, Event]:
@@ -64,7 +69,7 @@ def natural_ends(
         moved = np.abs(law.shift(panel.pairs.kappa, panel.omega)) * law.eigenvalue.imag
         return 2 - moved / abs(law.eigenvalue)
 
-    most = max(_LEAST_BUDGET, _UNKNOWNS // problem.field.n_states)
+    most = harmonic_budget(problem)
 
     def costly(panel: Panel) -> Array:
         if panel.harmonics <= most:

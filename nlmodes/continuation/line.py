@@ -51,6 +51,7 @@ class Line:
     rough: bool = False  #: the model is not smooth, and `tolerance` has been raised to suit
     watch_crossings: bool = True
     least_step: float = 0.003  #: relative to q
+    budget: int = MOST_HARMONICS  #: an event cuts off orbits that need more harmonics than this
 
     @property
     def last(self) -> Panel:
@@ -102,6 +103,9 @@ class Line:
         if onset is not None:
             panel = panel.at(chebyshev.nodes(here, onset, self.degree))
         panel, reason = self._until_event(panel)
+        if reason and panel.harmonics > self.budget:  # the residual was that of the part cut off
+            left = np.maximum(self.problem.tail(panel.pairs), self.tolerance)
+            panel = replace(panel, residual=np.minimum(panel.residual, left))
         self.found.append(panel)
         if onset is not None and not reason:
             return Step(False, 0.0, CROSSING)
@@ -144,13 +148,14 @@ class Line:
                 tail = self.problem.tail(panel.pairs).max()
                 # In a thin structure, the error of a rough solution fills all harmonics.
                 vague = self.problem.is_stiff and tail < 0.1 * tolerance
-                if tail <= self.tolerance or self.rough or vague:
+                if tail <= self.tolerance or self.rough or vague or panel.harmonics > self.budget:
                     break
                 if panel.harmonics >= MOST_HARMONICS or self._turns_rough(panel):
                     if self.rough:
                         break
                     raise Diverged(UNRESOLVED)
-                panel = panel.resized(_enough(panel.harmonics, tail, self.tolerance))
+                wanted = _enough(panel.harmonics, tail, self.tolerance)
+                panel = panel.resized(min(wanted, self.budget + 2))
                 total = min(total, 4)
             panel = panel.resized(max(panel.harmonics, roughness.HARMONICS * self.rough))
         return panel, total

@@ -74,7 +74,7 @@ def continue_mode(
         ends = events.natural_ends(problem, law, accuracy, open_ended=not (q_max or goals)) | goals
         line = Line(problem, start, accuracy, end=end, law=law, events=ends)
         if not (q_max or goals):
-            line.least_step = _LEAST_OPEN_STEP
+            line.least_step, line.budget = _LEAST_OPEN_STEP, events.harmonic_budget(problem)
         with Progress("Continuing in q", q_max, progress) as bar:
             return line, _guarded(line, size, bar)
 

@@ -23,7 +23,6 @@ BUILTIN: dict[str, Callable[..., System]] = {
 }
 
 __all__ = [
-    "BUILTIN",
     "duffing",
     "hodgkin_huxley",
     "ieee9",
