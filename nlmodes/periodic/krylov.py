@@ -63,16 +63,6 @@ def times_mass(mass: Compressed, c: Array, transpose: bool) -> Array:
 
 
 @kernel
-def transformed(analysis: Array, samples: Array) -> Array:
-    """The coefficients of real samples."""
-    values = np.empty(samples.shape, np.complex128)
-    for j in range(len(samples)):
-        for i in range(samples.shape[1]):
-            values[j, i] = samples[j, i]
-    return np.dot(analysis, values)
-
-
-@kernel
 def dot(a: Array, b: Array) -> complex:
     """The plain bilinear product of two arrays of one shape."""
     return np.dot(a.ravel(), b.ravel())
