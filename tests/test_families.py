@@ -200,8 +200,8 @@ def test_a_kink_gives_a_family_with_the_accuracy_that_it_reached(force):
     with pytest.warns(nm.NlmodesWarning, match="does not converge.*accuracy of about"):
         found = nm.continue_mode(system, until={"x": 1})
     t = np.linspace(0, 30, 301)
-    run = nm.reduce(found).simulate(t, [0.9, 0], estimate_error=False)
-    assert np.abs(run.x - by_scipy(system, t, [0.9, 0])).max() < 10 * found.accuracy < 0.3
+    run = nm.reduce(found).simulate(t, [-0.9, 0], estimate_error=False)
+    assert np.abs(run.x - by_scipy(system, t, [-0.9, 0])).max() < 10 * found.accuracy < 0.3
 
 
 def test_a_model_that_is_undefined_far_out_gives_the_family_so_far():

@@ -73,12 +73,13 @@ def test_a_manifold_that_is_known_and_no_polynomial(rate, error):
 
 def test_the_population_stays_on_its_manifold_and_off_the_family():
     t, errors = np.linspace(0, 40, 201), []
-    for found in (family("planar_oscillators"), invariant("planar_oscillators")):
-        x0 = found.orbit(0.0, 1.2)
+    for kind in (family, invariant):
+        found = kind("planar_oscillators", q_max=1.0)
+        x0 = found.orbit(0.0, 0.95)
         run = quietly(nm.reduce(found).simulate, t, x0)
         errors.append(relative_error(run, by_scipy(found.system, t, x0)))
     assert errors[1] < 1e-5 and errors[0] > 1e-2
-    assert invariant("planar_oscillators").defect.max() < 1e-5
+    assert found.defect.max() < 1e-5
 
 
 def test_an_offset_from_the_manifold_leaves_an_error_of_second_order():

@@ -31,7 +31,7 @@ from nlmodes.periodic.floquet import Diverged
 
 _DAMPINGS = (0.0, 0.02, 0.08, 0.3, 1.2)  # at the rim, in units of |eigenvalue|
 _ROUGH_TOLERANCE = 1e-3
-_MOST_TILT = 4.0  # the size of P and S, relative to that of the linear mode's projection
+_MOST_TILT = 2.0  # the size of P and S, relative to that of the linear mode's projection
 
 
 class Fibres(NamedTuple):

@@ -22,7 +22,7 @@ from nlmodes.systems.pencil import Pencil
 _PERIODS = 24
 _SAMPLES = 32  # in a period
 _HIGHEST = 8  # the top of the noise's band, in units of the mode's frequency
-_LEVELS = (0.15, 0.4, 0.8)  # of the family's range
+_LEVELS = (0.15, 0.5, 0.99)  # of the family's range
 _FARTHEST = 2.0  # times the largest orbit
 _PUSH = 0.2  # of the size of the orbit
 _RTOL = 1e-6
