@@ -101,6 +101,7 @@ def _draw_along_q(axes: list[Axes], family: Family) -> None:
     style.decades(defect, *errors.values())
     for ax in axes:
         ax.set_xlim(0, q[-1])
+        ax.locator_params(axis="x", nbins=4)  # a small q has long labels
         for start, stop in family.bridged:
             ax.axvspan(start, stop, color=style.FAINT, zorder=0)
 
