@@ -22,6 +22,12 @@ def timed(job):
     return result, float(np.median(seconds[1:]))
 
 
+def shown(error: float) -> str:
+    if error < 1e-3:
+        return f"{error:.0e}".replace("e-0", "e-")
+    return f"{error:.1%}" if error < 0.1 else f"{error:.0%}"
+
+
 def kinds(make, frequency=None, *, extra=(), floquet=None, both=None, cover=None):
     """Each kind of model, as a function that builds it from nothing."""
 
@@ -48,7 +54,7 @@ def kinds(make, frequency=None, *, extra=(), floquet=None, both=None, cover=None
 
 def table(title, models, tasks):
     """`tasks` map a model to an error. The time is that of the first."""
-    print(f"\n{title}\n\n| Model | States | {' | '.join(tasks)} | Build, s | First task, ms |")
+    print(f"\n{title}\n\n| Model | States | {' | '.join(tasks)} | Build, s | Time, ms |")
     print("|---" * (4 + len(tasks)) + "|")
     for name, build in models.items():
         model, making = timed(build)
@@ -71,7 +77,7 @@ def run_task(system, t, x0, u, outputs):
         run = model.simulate(t, x0, u, outputs=outputs, **options)
         part = true[: len(run.t)]
         error = np.linalg.norm(run.y - part) / np.linalg.norm(part - offsets)
-        return f"{error:.1e}" + ("" if run.completed else ", cut short")
+        return shown(error) + ("" if run.completed else ", cut short")
 
     return task
 
@@ -83,7 +89,8 @@ def population():
     def curve(model, **options):
         found = nm.forced_response(model, 0.1, (1, 2), output="mean_x", **options)
         error = np.abs(found.peak_to_peak - CubicSpline(w, height)(found.frequency)).max()
-        return f"{error / height.max():.1e}" + ("" if found.completed else ", cut short")
+        faults = ", cut short" * (not found.completed) + ", false folds" * bool(len(found.folds))
+        return shown(error / height.max()) + faults
 
     random = np.random.default_rng(1)
     noise = np.sin(np.outer(t, random.uniform(1, 2, 60)) + random.uniform(0, 7, 60)).sum(axis=1)
