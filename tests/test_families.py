@@ -1,7 +1,6 @@
 """Families of one mode against closed forms, identities and SciPy, and on hard models."""
 
 import csv
-import itertools
 
 import numpy as np
 import pytest
@@ -215,10 +214,9 @@ def test_a_model_that_is_undefined_far_out_gives_the_family_so_far():
     "error, reason", [(KeyboardInterrupt, "interrupted"), (RuntimeError("too far"), "too far")]
 )
 def test_ctrl_c_or_an_exception_keeps_the_orbits_so_far(error, reason):
-    calls, armed = itertools.count(), []
+    armed = []
 
     def f(x, u):
-        next(calls)
         if armed and 1.5 < abs(x[0]) < 1.6:
             raise error
         return [x[1], -np.sin(x[0]) - 0.1 * x[1] + u[0]]

@@ -31,7 +31,7 @@ def perform(options: Namespace) -> None:
         "input": options.channel or 0
     }
     arguments.input_direction(system, keywords["input"])
-    system.output(options.output or 0)
+    arguments.chosen_output(system, options.output)
     amplitudes = [arguments.positive(value, "--amplitude") for value in options.amplitude]
     band = arguments.frequency_range(options.band or _usual_band(options, source))
 

@@ -39,15 +39,21 @@ def frame(field: VectorField, atlas: Atlas, panel: int, q: Array, count: int) ->
     return Frame(x, turn, grow, atlas.modes[0].left.rings(panel, q, count))
 
 
+def radii(field: VectorField, atlas: Atlas) -> Array:
+    """r at each node: the size of the first harmonic of the linear mode's coordinate.
+
+    Unlike q, it means the same in every family of the mode.
+    """
+    first = fourier.from_rows(atlas.orbits.values[:, :3])[:, 2]
+    return np.abs(rowwise(field.mass, first) @ atlas.modes[0].mode.left)
+
+
 def free_motion(field: VectorField, atlas: Atlas) -> Array:
     """Rows of mean theta' (`avfreq` in the paper), decay rate and defect, an entry a node.
 
-    The decay is that of r, the first harmonic of the linear mode's coordinate. Unlike q, it means
-    the same in every family of the mode.
+    The decay is that of `radii`.
     """
-    mode, axis = atlas.modes[0].mode, atlas.axis
-    eigenvalue, first = mode.eigenvalue, fourier.from_rows(atlas.orbits.values[:, :3])[:, 2]
-    r = np.abs(rowwise(field.mass, first) @ mode.left)
+    eigenvalue, axis, r = atlas.modes[0].mode.eigenvalue, atlas.axis, radii(field, atlas)
     # The rates are quotients, with more harmonics than their parts where orbits nearly touch.
     count = 32 * max(8 if field.n_states < 200 else 2, atlas.orbits.harmonics // 4)
     yielding = compliance(field, atlas)

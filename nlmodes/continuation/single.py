@@ -58,6 +58,7 @@ def continue_mode(
     rest, adaptive = modes.fixed_point, period == "adaptive"
     problem = FloquetProblem(system.field, rest, mode, primary=True, anchored=not adaptive)
     goals = _goals(system, until)
+    open_ended = not (q_max or goals)
     size, linear = _first_step(problem)
     end = q_max or (size if linear and not goals else size * _LONGEST)
     size = min(size, end)
@@ -71,9 +72,9 @@ def continue_mode(
     def grow(law: PeriodLaw) -> tuple[Line, Ending]:
         start = panels.at_rest(problem, law.start, _FIRST_HARMONICS)
         accuracy = max(tolerance, 100 * problem.rounding())
-        ends = events.natural_ends(problem, law, accuracy, open_ended=not (q_max or goals)) | goals
+        ends = events.natural_ends(problem, law, accuracy, open_ended=open_ended) | goals
         line = Line(problem, start, accuracy, end=end, law=law, events=ends)
-        if not (q_max or goals):
+        if open_ended:
             line.least_step, line.budget = _LEAST_OPEN_STEP, events.harmonic_budget(problem)
         with Progress("Continuing in q", q_max, progress) as bar:
             return line, _guarded(line, size, bar)
@@ -81,7 +82,7 @@ def continue_mode(
     line, ending = grow(laws[0])
     wanted = {REACHED, *goals}
     # A backbone that bends back needs the other side. Only a set goal is worth another run.
-    for law in laws[1:] if q_max or goals else ():
+    for law in () if open_ended else laws[1:]:
         if ending.reason in {*wanted, INTERRUPTED, NOT_FINITE}:
             break
         other = grow(law)
@@ -99,7 +100,7 @@ def continue_mode(
             f"No orbit could be found near the fixed point: {reason}. Check that the model is "
             "defined and differentiable there."
         )
-    completed = reason in wanted if q_max or goals else not is_failure(reason)
+    completed = not is_failure(reason) if open_ended else reason in wanted
     orbits, omega, pair = line.tables()
     atlas = Atlas(rest, orbits, omega, (pair,), max(line.tolerance, float(pair.residual.max())))
     family = Family(system=system, atlas=atlas, stop_reason=reason, completed=completed)

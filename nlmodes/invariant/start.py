@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nlmodes.arrays import Array
 from nlmodes.continuation.atlas import Atlas
+from nlmodes.continuation.motion import radii
 from nlmodes.invariant.disk import Mesh, Sheet
 from nlmodes.invariant.linear import LinearPart
 from nlmodes.periodic import chebyshev, fourier
@@ -16,12 +16,9 @@ class Start:
 
     def __init__(self, atlas: Atlas, part: LinearPart) -> None:
         self.atlas, self.part = atlas, part
-        radii = np.abs(self._share(fourier.from_rows(atlas.orbits.values[:, :3])))
-        count = int(np.argmin(np.diff(radii, append=0) > 0)) + 1
-        self.q, self.r = atlas.axis.nodes[:count], radii[:count]
-
-    def _share(self, orbits: Array) -> Array:
-        return orbits[:, orbits.shape[1] // 2 + 1] @ self.part.dual[0]
+        r = radii(part.field, atlas)
+        count = int(np.argmin(np.diff(r, append=0) > 0)) + 1
+        self.q, self.r = atlas.axis.nodes[:count], r[:count]
 
     def guess(self, mesh: Mesh) -> Sheet:
         """The family's orbits, smoothed in r, with the motion that fits them best."""
@@ -29,7 +26,7 @@ class Start:
         q = np.interp(mesh.r[1:], self.r, self.q)
         rows = self.atlas.axis.interpolate(self.atlas.orbits.values, q)
         orbits = fourier.resized(fourier.from_rows(rows), mesh.harmonics)
-        share, grid = self._share(orbits), fourier.grid(mesh.harmonics)
+        share, grid = orbits[:, mesh.harmonics + 1] @ part.dual[0], fourier.grid(mesh.harmonics)
         orbits *= np.exp(-1j * np.outer(np.angle(share), grid.k))[..., None]
         x = (grid.synthesis @ orbits).real
         f = part.field.values(part.rest + x.reshape(-1, x.shape[-1])).reshape(x.shape)

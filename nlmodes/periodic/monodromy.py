@@ -150,12 +150,14 @@ class PeriodMap:
         scales, divisors = self.field.scales[:, None], np.asarray(self._divisors)
         blocks = np.repeat((block * scales)[None], len(steps), axis=0)
         common = self.field.handle, self.rest, divisors
-        if not self.field.costly:
+        if self.field.costly:
+            for i in range(len(steps)):
+                one = slice(i, i + 1)
+                cycle = cycles.chosen(one)
+                known = self._jacobian_series(cycle)
+                _explicit_turns(*common, cycle, steps[one], blocks[one], known)
+        else:
             _explicit_turns(*common, cycles, steps, blocks, _UNKNOWN)
-        for i in range(len(steps) * self.field.costly):
-            one = slice(i, i + 1)
-            cycle = cycles.chosen(one)
-            _explicit_turns(*common, cycle, steps[one], blocks[one], self._jacobian_series(cycle))
         self.field.reraise()
         return blocks / scales
 

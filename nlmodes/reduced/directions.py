@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlmodes.arrays import Array
+from nlmodes.arrays import Array, rowwise
 from nlmodes.reduced import advice
 from nlmodes.reduced.assembly import Extras
 from nlmodes.reduced.model import ReducedModel
 from nlmodes.reduced.probes import Probe, ring
-from nlmodes.systems.modes import Mode
+from nlmodes.systems.modes import Mode, linear_modes
 from nlmodes.systems.pencil import Pencil
 
 _LEVELS = np.linspace(0.0, 0.98, 15)  # of the family's range
@@ -42,8 +42,7 @@ def frames(model: ReducedModel, y: Array) -> Frames:
     steps = -np.copysign(1e-6 * model.field.scales, y)  # towards rest, so as to stay inside
     moved = [made.states(y + steps * unit) for unit in np.eye(made.size)]
     tangents = (np.stack(moved, axis=1) - x[:, None]) / steps[..., None]
-    q = np.column_stack([np.hypot(*y[:, :2].T), y[:, 2 : len(made.bounds) + 1]])
-    tests = made.tests(np.arctan2(y[:, 1], y[:, 0]), q)
+    tests = made.tests(*made.polar(y))
     return Frames(x, tangents, tests.reshape(tangents.shape))
 
 
@@ -180,13 +179,12 @@ class Directions:
     def _rings(self) -> Frames:
         return frames(self.model, np.vstack([ring(self.model, level) for level in _LEVELS]))
 
-    @cached_property
+    @property
     def _pencil(self) -> Pencil:
-        field = self.model.system.field
-        return Pencil.of(field, field.jacobians(self.model.family.atlas.rest[None])[0])
+        return linear_modes(self.model.system)._pencil
 
     def _adjoints(self, tests: Array) -> Array:
-        return (tests.reshape(-1, tests.shape[-1]) @ self._pencil.mass).reshape(tests.shape)
+        return rowwise(self._pencil.mass.T, tests)
 
 
 def _mean_span(spans: Array) -> Array:

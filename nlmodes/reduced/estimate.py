@@ -57,7 +57,7 @@ def estimate_run(
         ends = t[first : first + block + 1]
         times = _with_midpoints(ends)
         u = signal.at(times)
-        x, defect = projection.defects(inside(projection, _hermite(path, times)), u)
+        x, defect = projection.defects(projection.clipped(_hermite(path, times)), u)
         # A point that interpolation has put outside the family takes its predecessor's values.
         good = np.maximum.accumulate(np.isfinite(defect[:, 0]) * np.arange(len(x)))
         if (good[1:] == good[:-1]).any():
@@ -107,10 +107,3 @@ def _hermite(path: Trajectory, times: Array) -> Array:
     a, b = path.step_y[i], path.step_y[i + 1]
     bend = (1 - s) * (h * path.step_dy[i] - (b - a)) - s * (h * path.step_dy[i + 1] - (b - a))
     return a + s * (b - a + (1 - s) * bend)
-
-
-def inside(projection: Projection, y: Array) -> Array:
-    bounds = projection.bounds
-    y[:, :2] /= np.maximum(np.hypot(y[:, 0], y[:, 1]) / bounds[0, 1], 1)[:, None]
-    y[:, 2 : len(bounds) + 1] = np.clip(y[:, 2 : len(bounds) + 1], *bounds[1:].T)
-    return y

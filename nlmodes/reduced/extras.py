@@ -11,7 +11,7 @@ from nlmodes.arrays import Array
 from nlmodes.errors import NlmodesError
 from nlmodes.reduced.directions import Directions
 from nlmodes.reduced.model import ReducedModel
-from nlmodes.reduced.probes import Probe, full_run, probes, reduced_run, ring
+from nlmodes.reduced.probes import Probe, estimated_error, full_run, probes, reduced_run, ring
 from nlmodes.simulation import Signal
 from nlmodes.systems.outputs import Output
 
@@ -114,7 +114,7 @@ class _Trials:
     def error(self, model: ReducedModel) -> float:
         """The estimate on the typical run; without one, the largest error on any probe."""
         if self.typical is not None:
-            return model._error_on(*self.typical, self.outputs)
+            return estimated_error(model, *self.typical, self.outputs)
         errors = np.array([self._errors(model, probe) for probe in self._probes])
         weights = np.array([probe.weight for probe in self._probes])
         errors = errors[weights == weights.max()]

@@ -20,7 +20,6 @@ from nlmodes.reduced.estimate import LARGE_ERROR, estimate_run
 from nlmodes.reduced.locate import locate
 from nlmodes.simulation import (
     Run,
-    Signal,
     as_signal,
     check_outputs,
     check_rtol,
@@ -28,7 +27,6 @@ from nlmodes.simulation import (
     check_times,
 )
 from nlmodes.simulation import integrate as integrate_field
-from nlmodes.simulation.control import INTERRUPTED
 from nlmodes.systems import checks
 from nlmodes.systems.field import VectorField, dense_pattern
 from nlmodes.systems.native import OK, OUTSIDE
@@ -213,10 +211,7 @@ class ReducedModel:
         if output.vector is None or len(y) * len(made.rest) < _FEW_ENTRIES:
             return output(made.states(y))
         d, n, c = len(made.bounds), len(made.rest), output.vector
-        theta, q = (
-            np.arctan2(y[:, 1], y[:, 0]),
-            np.column_stack([np.hypot(*y[:, :2].T), y[:, 2 : d + 1]]),
-        )
+        theta, q = made.polar(y)
         values = Series(made.orbits.axes, made.orbits.values @ c[:, None])(theta, q)[:, 0]
         psi = y[:, d + 1 :]
         if made.basis is not None:
@@ -230,19 +225,6 @@ class ReducedModel:
         """What to do about a large error, given the band of the input or samples of the error."""
         extras = 0 if self._extras is None else len(self._extras.basis)
         return advice.remedy(self.system, self._kept, self._invariant, extras, frequencies, error)
-
-    def _error_on(self, t: Array, signal: Signal, start: Array, outputs: Sequence[Output]) -> float:
-        """The error estimate of a run; infinite if that leaves the family."""
-        try:
-            y0 = self.project(start)
-        except NlmodesError:
-            return np.inf
-        path = integrate_field(self.field, t, y0, signal, rtol=1e-8, keep_steps=True)
-        if path.status == INTERRUPTED:
-            raise KeyboardInterrupt
-        if path.status != OK:
-            return np.inf
-        return estimate_run(self._projection, path, signal, start, self._fastest, outputs)[0]
 
     def _warn_of_resonance(self, q: float | None = None) -> None:
         """Warn if, at amplitudes up to q, a harmonic of the mode drives a dropped one."""

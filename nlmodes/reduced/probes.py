@@ -4,6 +4,7 @@ Forced probes are noise on every input, flat to twice the frequency of the mode 
 Free ones start on the family, with a push in a random direction. All are seeded.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,13 +12,15 @@ import numpy as np
 from nlmodes.arrays import Array
 from nlmodes.errors import NlmodesError
 from nlmodes.periodic import fourier
-from nlmodes.reduced.estimate import inside
+from nlmodes.reduced.estimate import estimate_run
 from nlmodes.reduced.model import ReducedModel
 from nlmodes.simulation import Signal, integrate
 from nlmodes.simulation.control import INTERRUPTED
 from nlmodes.simulation.driver import Trajectory
 from nlmodes.simulation.runs import full_trajectory
-from nlmodes.systems.pencil import Pencil
+from nlmodes.systems.modes import linear_modes
+from nlmodes.systems.native import OK
+from nlmodes.systems.outputs import Output
 
 _PERIODS = 24
 _SAMPLES = 32  # in a period
@@ -44,7 +47,7 @@ def probes(model: ReducedModel) -> list[Probe]:
     frequency = max(abs(pair.mode.eigenvalue) for pair in model.family.atlas.modes)
     t = np.arange(_PERIODS * _SAMPLES + 1) * (2 * np.pi / (frequency * _SAMPLES))
     rest = model.family.atlas.rest
-    pencil = Pencil.of(system.field, system.field.jacobians(rest[None])[0])
+    pencil = linear_modes(system)._pencil
     solve = pencil.solver(frequency)
     # What each input moves in a radian of the mode, which makes inputs of any units comparable.
     pushes = solve(system.input_matrix(rest)) if system.n_inputs else np.zeros((len(rest), 0))
@@ -92,7 +95,7 @@ def _feet(model: ReducedModel, x: Array) -> Array:
         lengths = _shares(model, steps)
         # The offsets leave out the turning of the tests, so full steps may swing for ever.
         damping = (1.0 if sweep < 8 else 0.6) / np.maximum(5 * lengths, 1)
-        y[waiting] = inside(made, y[waiting] + damping[:, None] * steps)
+        y[waiting] = made.clipped(y[waiting] + damping[:, None] * steps)
         waiting = waiting[lengths > 1e-4 * _shares(model, y[waiting]) + 1e-12]
         if not len(waiting):
             break
@@ -101,19 +104,41 @@ def _feet(model: ReducedModel, x: Array) -> Array:
 
 def _shares(model: ReducedModel, y: Array) -> Array:
     """The largest amplitude in each row, as a share of its range."""
-    ends = model._projection.bounds[:, 1]
-    q = np.column_stack([np.hypot(*y[:, :2].T), np.abs(y[:, 2 : len(ends) + 1])])
-    return (q / ends).max(axis=1)
+    made = model._projection
+    return (np.abs(made.polar(y)[1]) / made.bounds[:, 1]).max(axis=1)
 
 
 def reduced_run(model: ReducedModel, probe: Probe) -> Array:
     """The reconstructed states of `model` on a probe. There are fewer if it leaves the family."""
+    path = _reduced_path(model, probe.t, probe.signal, probe.x[0], _RTOL)
+    return probe.x[:0] if path is None else model.reconstruct(path.y)
+
+
+def estimated_error(
+    model: ReducedModel, t: Array, signal: Signal, start: Array, outputs: Sequence[Output]
+) -> float:
+    """The error estimate of a run, as `simulate` gives it; infinite if that leaves the family."""
+    path = _reduced_path(model, t, signal, start, 1e-8, keep_steps=True)
+    if path is None or path.status != OK:
+        return np.inf
+    return estimate_run(model._projection, path, signal, start, model._fastest, outputs)[0]
+
+
+def _reduced_path(
+    model: ReducedModel,
+    t: Array,
+    signal: Signal,
+    start: Array,
+    rtol: float,
+    *,
+    keep_steps: bool = False,
+) -> Trajectory | None:
+    """None if the full state `start` lies outside the family."""
     try:
-        start = model.project(probe.x[0])
+        y0 = model.project(start)
     except NlmodesError:
-        return probe.x[:0]
-    path = _checked(integrate(model.field, probe.t, start, probe.signal, rtol=_RTOL))
-    return model.reconstruct(path.y)
+        return None
+    return _checked(integrate(model.field, t, y0, signal, rtol=rtol, keep_steps=keep_steps))
 
 
 def _checked(path: Trajectory) -> Trajectory:

@@ -66,6 +66,18 @@ class Projection:
         words += [array.ctypes.data for array in (self.rest, self.constant, self.bounds)]
         return np.array(words, np.int64)
 
+    def polar(self, y: Array) -> tuple[Array, Array]:
+        """theta and the amplitudes q of each row of y."""
+        q = np.column_stack([np.hypot(*y[:, :2].T), y[:, 2 : len(self.bounds) + 1]])
+        return np.arctan2(y[:, 1], y[:, 0]), q
+
+    def clipped(self, y: Array) -> Array:
+        """y, with the rows that lie outside the family moved to its edge, in place."""
+        bounds = self.bounds
+        y[:, :2] /= np.maximum(np.hypot(y[:, 0], y[:, 1]) / bounds[0, 1], 1)[:, None]
+        y[:, 2 : len(bounds) + 1] = np.clip(y[:, 2 : len(bounds) + 1], *bounds[1:].T)
+        return y
+
     def states(self, y: Array) -> Array:
         """X for each row of y. Rows outside the family hold NaN."""
         return self._sample(_STATES, y, np.zeros((len(y), 0)))[0]
@@ -232,9 +244,10 @@ def _one(
             for i in range(len(x)):
                 rows[0, i] += out[j] * rows[j, i]
     out[0], out[1] = c * out[0] - s * out[1], s * out[0] + c * out[1]
-    for i in range(size if q[0] == _TINY else 0):
-        if abs(out[i]) < 1e20 * _TINY:  # or rest would creep, and the steps follow that
-            out[i] = 0.0
+    if q[0] == _TINY:  # it stands in for 0, but would make rest creep, and the steps follow that
+        for i in range(size):
+            if abs(out[i]) < 1e20 * _TINY:
+                out[i] = 0.0
     return OK
 
 

@@ -43,9 +43,9 @@ def distance(a, b):
     return np.linalg.norm(a - b) / np.linalg.norm(b)
 
 
-def build(n=10, **options):
+def build(n=10):
     family = nm.continue_mode(nm.models.planar_oscillators(n), q_max=1.5 * np.sqrt(n / 10))
-    rom = nm.reduce(family, **options)
+    rom = nm.reduce(family)
     rom.rhs(np.zeros(rom.n_states))  # its table is made on first use
     return rom
 

@@ -1,7 +1,7 @@
 """The error estimate against the true error, on every built-in model. Run by scripts/accuracy."""
 
-import itertools
 import warnings
+from contextlib import suppress
 
 import numpy as np
 
@@ -58,11 +58,10 @@ def main() -> None:
     print("|---|---|---|---|---|---|")
     for name, make in BUILTIN.items():
         rows = []
-        for rom, case in itertools.chain(*([(m, c) for c in cases(m)] for m in models(make()))):
-            try:
-                rows.append(errors(rom, *case))
-            except nm.NlmodesError:  # the start lies outside the family
-                continue
+        for rom in models(make()):
+            for case in cases(rom):
+                with suppress(nm.NlmodesError):  # the start lies outside the family
+                    rows.append(errors(rom, *case))
         true, estimate, warned = np.array(rows).T
         ratios = (estimate / np.maximum(true, 1e-300))[(true > 1e-4) & (true < 0.3)]
         spread = f"{ratios.min():.2f} to {ratios.max():.2f}" if len(ratios) else "-"

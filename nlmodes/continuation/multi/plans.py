@@ -26,9 +26,8 @@ TOO_SHARP = "the Floquet eigenfunctions change too fast across the box"
 # A damping is taken if the lines are this smooth. The test ignores any tighter tolerance, so that
 # tightening it converges to one family.
 _SMOOTH_ERROR, _SMOOTH_HARMONICS = 1e-4, 12
-_PASSABLE_ERROR = (
-    3e-3  # the same at the last damping: a rougher box would take minutes, and shrinks
-)
+# The same at the last damping. A rougher box would take minutes, and shrinks instead.
+_PASSABLE_ERROR = 3e-3
 _MOST_CORNERS = 4
 
 
