@@ -22,6 +22,12 @@ def timed(job):
     return result, float(np.median(seconds[1:]))
 
 
+def ready(model):
+    """A reduced model makes its table on first use, which belongs to its build."""
+    model.rhs(np.zeros(model.n_states))
+    return model
+
+
 def shown(error: float) -> str:
     if error < 1e-3:
         return f"{error:.0e}".replace("e-0", "e-")
@@ -57,7 +63,7 @@ def table(title, models, tasks):
     print(f"\n{title}\n\n| Model | States | {' | '.join(tasks)} | Build, s | Time, ms |")
     print("|---" * (4 + len(tasks)) + "|")
     for name, build in models.items():
-        model, making = timed(build)
+        model, making = timed(lambda build=build: ready(build()))
         first, *others = tasks.values()
         error, using = timed(lambda model=model, first=first: first(model))
         errors = " | ".join([error, *(task(model) for task in others)])
