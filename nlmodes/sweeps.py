@@ -10,33 +10,50 @@ from typing import Any
 
 import numpy as np
 
-from nlmodes.continuation.atlas import Atlas, Coordinate
-from nlmodes.continuation.family import Family
-from nlmodes.continuation.single import check_system, continue_mode
-from nlmodes.continuation.stepper import INTERRUPTED, Progress
-from nlmodes.errors import NlmodesError, NlmodesWarning
+from nlmodes.core import checks
+from nlmodes.core.errors import NlmodesError, NlmodesWarning
+from nlmodes.core.progress import Progress
+from nlmodes.core.stops import Reason
+from nlmodes.families.family import Family
+from nlmodes.families.single import check_system
 from nlmodes.parallel.checkpoints import Checkpoint
 from nlmodes.parallel.identity import digest, probed
 from nlmodes.parallel.tasks import as_executor, run_tasks
-from nlmodes.periodic.series import Axis, Series
+from nlmodes.projected import bifurcation_curves, continue_mode, forced_response, packing
 from nlmodes.reduced.estimate import LARGE_ERROR
-from nlmodes.response import ResponseCurve, arguments, forced_response
-from nlmodes.systems import checks
-from nlmodes.systems.modes import Mode
-from nlmodes.systems.system import System
+from nlmodes.response import (
+    ResponseCurve,
+    arguments,
+)
+from nlmodes.system import System
 
 MAX_CASES = 100_000
-
-_KINDS = (Atlas, Axis, Coordinate, Mode, ResponseCurve, Series)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep:
-    """The results of a sweep, by index and by iteration. A case that failed gives None."""
+    """The results of a sweep, by index and by iteration.
 
-    cases: tuple[dict[str, Any], ...]  #: the values that make each case
+    Attributes
+    ----------
+    cases : tuple of dict
+        The values that make each case, by name.
+    results : tuple
+        The result of each case, or None if it failed.
+    errors : tuple of str or None
+        Why each case failed, or None if it did not.
+
+    Examples
+    --------
+    >>> import nlmodes as nm
+    >>> sweep = nm.sweep_responses(nm.models.duffing(), [0.01, 0.02], (0.5, 2))
+    >>> sweep.cases[1], sweep[1].completed, sweep.errors
+    ({'amplitude': 0.02}, True, (None, None))
+    """
+
+    cases: tuple[dict[str, Any], ...]
     results: tuple[Any, ...]
-    errors: tuple[str | None, ...]  #: why a case failed; None where it did not
+    errors: tuple[str | None, ...]
 
     def __len__(self) -> int:
         return len(self.results)
@@ -63,28 +80,51 @@ def sweep_modes(
 ) -> Sweep:
     """`continue_mode` for every combination of the values of `parameters` and of `frequencies`.
 
-    frequencies: of the modes. Default: the least damped mode.
-    parameters: names, each with a list of values. The last name varies fastest, bar the frequency.
-    options: further keywords for `continue_mode`.
-    executor, checkpoint, progress: as for `continue_modes`.
+    Parameters
+    ----------
+    system : System
+        The model.
+    frequencies : list of float, optional
+        Of the modes. Default: the least damped mode.
+    parameters : dict, optional
+        Names, each with a list of values. The frequency varies fastest, and then the last name.
+    options : dict, optional
+        Further keywords for `continue_mode`.
+    executor : concurrent.futures.Executor or Dask client, optional
+        Where the cases run; see `workers`. Default: in this process.
+    checkpoint : str or path, optional
+        A folder that keeps each finished case, so that the same call resumes after a crash.
+    progress : bool, optional
+        Whether to show a bar. Default: for long work in a terminal or a notebook.
+
+    Returns
+    -------
+    Sweep
+        Of families. A case that fails does not end the others.
+
+    Examples
+    --------
+    >>> import nlmodes as nm
+    >>> values, goal = {"cubic": [0.5, 1]}, {"until": {"x": 1}}
+    >>> sweep = nm.sweep_modes(nm.models.duffing(), parameters=values, options=goal)
+    >>> [family.completed for family in sweep]
+    [True, True]
     """
     check_system(system)
     targets = [None] if frequencies is None else _values(frequencies, "frequencies")
     cases = _cases(system, parameters, "frequency", targets)
     job = system, _options(continue_mode, options, ("system", "frequency"))
 
-    def family(case: dict[str, Any], parts: tuple[Atlas, str, bool]) -> Family:
-        atlas, reason, completed = parts
-        changed = _changed(system, case, "frequency")
-        return Family(system=changed, atlas=atlas, stop_reason=reason, completed=completed)
+    def family(case: dict[str, Any], data: tuple[Any, ...]) -> Family:
+        return packing.with_model(data, _changed(system, case, "frequency"))
 
     return _sweep(_one_family, job, digest(job), cases, family, executor, checkpoint, progress)
 
 
 def sweep_responses(
     model: Any,
-    amplitudes: Sequence[float],
-    frequencies: tuple[float, float],
+    amplitudes: Sequence[Any],
+    frequencies: tuple[float, float] | float,
     *,
     parameters: Mapping[str, Sequence[float]] | None = None,
     options: Mapping[str, Any] | None = None,
@@ -94,28 +134,123 @@ def sweep_responses(
 ) -> Sweep:
     """`forced_response` for every combination of the values of `parameters` and of `amplitudes`.
 
-    parameters: as for `sweep_modes`. A reduced model holds for one set, and so takes none.
-    options: further keywords for `forced_response`.
-    executor, checkpoint, progress: as for `continue_modes`.
+    Parameters
+    ----------
+    model : System or ReducedModel
+    amplitudes : list
+        Each as `forced_response` takes it: a number, a function of the frequency, or a range.
+    frequencies : (float, float) or float
+        The ends of the range; or one value, if the amplitudes are ranges.
+    parameters : dict, optional
+        As for `sweep_modes`. A reduced model holds for one set, and so takes none.
+    options : dict, optional
+        Further keywords for `forced_response`.
+    executor, checkpoint, progress
+        As for `continue_modes`.
+
+    Returns
+    -------
+    Sweep
+        Of `ResponseCurve`.
+
+    Examples
+    --------
+    >>> import nlmodes as nm
+    >>> [len(c.folds) for c in nm.sweep_responses(nm.models.duffing(), [0.01, 0.1], (0.5, 2))]
+    [0, 2]
     """
-    system, band = arguments.full_system(model), arguments.frequency_range(frequencies)
+    given: Any = [amplitudes] if callable(amplitudes) else amplitudes
+    if isinstance(given, list | tuple) and any(callable(a) or np.ndim(a) for a in given):
+        sizes = list(given)
+    else:
+        sizes = [arguments.positive(a, "amplitudes") for a in _values(given, "amplitudes")]
+    for size in sizes:
+        arguments.line_of(size, frequencies)
+    rest = parameters, options, executor, checkpoint, progress
+    return _sweep_forced(forced_response, model, sizes, frequencies, *rest)
+
+
+def sweep_bifurcations(
+    model: Any,
+    amplitude: tuple[float, float],
+    frequencies: tuple[float, float],
+    *,
+    parameters: Mapping[str, Sequence[float]],
+    options: Mapping[str, Any] | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """`bifurcation_curves` for every combination of the values of `parameters`.
+
+    Parameters
+    ----------
+    model : System
+    amplitude, frequencies : (float, float)
+        The ends of the two ranges.
+    parameters : dict
+        As for `sweep_modes`.
+    options : dict, optional
+        Further keywords for `bifurcation_curves`.
+    executor, checkpoint, progress
+        As for `continue_modes`.
+
+    Returns
+    -------
+    Sweep
+        Of `BifurcationMap`.
+
+    Examples
+    --------
+    >>> import nlmodes as nm
+    >>> values = {"damping": [0.05, 0.5]}
+    >>> maps = nm.sweep_bifurcations(nm.models.duffing(), (0, 0.1), (1, 2), parameters=values)
+    >>> [len(found) for found in maps]
+    [1, 0]
+    """
+    sizes, band = [arguments.amplitude_range(amplitude)], arguments.frequency_range(frequencies)
+    rest = parameters, options, executor, checkpoint, progress
+    return _sweep_forced(bifurcation_curves, model, sizes, band, *rest)
+
+
+def _sweep_forced(
+    trace: Callable[..., Any],
+    model: Any,
+    sizes: list[Any],
+    frequencies: Any,
+    parameters: Any,
+    options: Any,
+    executor: Any,
+    checkpoint: Any,
+    progress: bool | None,
+) -> Sweep:
+    system = arguments.full_system(model)
     if parameters and model is not system:
         raise NlmodesError(
             "A reduced model holds for one set of parameters. Sweep the full model, or build a "
             "family for each set with sweep_modes."
         )
-    sizes = [arguments.positive(a, "amplitudes") for a in _values(amplitudes, "amplitudes")]
     cases = _cases(system, parameters, "amplitude", sizes)
-    keywords = _options(forced_response, options, ("model", "amplitude", "frequencies"))
+    keywords = _options(trace, options, ("model", "amplitude", "frequencies"))
     output = arguments.chosen_output(system, keywords.get("output"))
-    arguments.input_direction(system, keywords.get("input", 0))
-    name = digest(model, band, keywords | {"output": (output.name, probed(system, output))})
+    forcing = arguments.forcing_of(system, keywords.get("input", 0), keywords.get("waveform"))
+    # A function is known by its values, since its text does not show what it reads.
+    known = probed(system, output) if output.vector is None else output.vector
+    described = keywords | {"output": (output.name, known), "waveform": forcing.harmonics}
+    probes = np.linspace(np.min(frequencies), np.max(frequencies), 33).tolist()
+    gains = [list(map(size, probes)) for size in sizes if callable(size)]
+    name = digest(trace.__name__, model, np.sort(np.ravel(frequencies)) + 0.0, described, gains)
+    keys = [
+        digest(name, case | {"amplitude": j % len(sizes)} if callable(case["amplitude"]) else case)
+        for j, case in enumerate(cases)
+    ]
 
-    def curve(case: dict[str, Any], bare: ResponseCurve) -> ResponseCurve:
-        return bare if model is system else replace(bare, family=model.family, output=output)
+    def finish(case: dict[str, Any], bare: Any) -> Any:
+        has_backbone = model is not system and isinstance(bare, ResponseCurve)
+        return replace(bare, family=model.family, output=output) if has_backbone else bare
 
-    job = model, band, keywords
-    return _sweep(_one_curve, job, name, cases, curve, executor, checkpoint, progress)
+    job = trace, model, frequencies, keywords
+    return _sweep(_one_curve, job, name, cases, finish, executor, checkpoint, progress, keys)
 
 
 def _sweep(
@@ -127,10 +262,11 @@ def _sweep(
     executor: Any,
     checkpoint: Any,
     progress: bool | None,
+    keys: list[str] | None = None,
 ) -> Sweep:
     """`solve` returns a result without its model, or a message. `finish` puts the model back."""
-    executor, store = as_executor(executor), Checkpoint(checkpoint, name, _KINDS)
-    keys, done = [digest(name, case) for case in cases], itertools.count(1)
+    executor, store = as_executor(executor), Checkpoint(checkpoint, name)
+    keys, done = keys or [digest(name, case) for case in cases], itertools.count(1)
     tasks = dict(zip(keys, cases, strict=True))
     with Progress("Sweep", len(tasks), progress) as bar:
         found = run_tasks(solve, job, tasks, executor, store, lambda: bar.show(next(done)))
@@ -147,23 +283,27 @@ def _sweep(
 def _one_family(job: tuple[System, dict[str, Any]], case: dict[str, Any]) -> Any:
     try:
         family = continue_mode(_changed(job[0], case, "frequency"), case["frequency"], **job[1])
-    except NlmodesError as error:
-        return str(error)
-    if family.stop_reason == INTERRUPTED:
+    except Exception as error:
+        return _failure(error)
+    if family._stop.reason is Reason.INTERRUPTED:
         raise KeyboardInterrupt
-    return family.atlas, family.stop_reason, family.completed
+    return packing.without_model(family)
 
 
-def _one_curve(job: tuple[Any, tuple[float, float], dict[str, Any]], case: dict[str, Any]) -> Any:
-    model, band, keywords = job
+def _one_curve(job: tuple[Any, ...], case: dict[str, Any]) -> Any:
+    trace, model, band, keywords = job
     try:
         model = _changed(model, case, "amplitude")
-        curve = forced_response(model, case["amplitude"], band, **keywords)
-    except NlmodesError as error:
-        return str(error)
-    if curve.stop_reason == INTERRUPTED:
+        curve = trace(model, case["amplitude"], band, **keywords)
+    except Exception as error:
+        return _failure(error)
+    if curve._interrupted:
         raise KeyboardInterrupt
-    return replace(curve, family=None, output=None)
+    return curve._without_model()
+
+
+def _failure(error: Exception) -> str:
+    return str(error) if isinstance(error, NlmodesError) else f"{type(error).__name__}: {error}"
 
 
 def _changed(model: Any, case: dict[str, Any], own: str) -> Any:
@@ -177,8 +317,12 @@ def _warn(sweep: Sweep) -> None:
     for case, result, error in zip(sweep.cases, sweep.results, sweep.errors, strict=True):
         if error or not result.completed:
             troubles.append(f"{case}: {error or result.stop_reason}")
+        elif isinstance(result, Family):
+            continue  # its error is found, and warned of, when its backbone is read
         elif (estimate := getattr(result, "error_estimate", None) or 0.0) > LARGE_ERROR:
             troubles.append(f"{case}: the estimated error is {estimate:.0%}")
+        elif cautions := getattr(result, "_cautions", ()):
+            troubles.append(f"{case}: {cautions[0]}")
     if troubles:
         warnings.warn(
             f"{len(troubles)} of {len(sweep)} cases failed, ended early or are inaccurate; see the "

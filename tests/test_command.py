@@ -73,6 +73,16 @@ def test_a_reduced_model_is_saved_beside_its_family():
     assert rom.n_states == 4 and rom.family.invariant
 
 
+def test_simulate_chooses_a_model_for_an_error(capsys):
+    signal = "--time 60 --signal '0.03*sin(1.7*t)' --output x1"
+    nlmodes(f"simulate shaw_pierre {signal} --max-error 0.05 --out a")
+    assert "Recipe: reduce(" in capsys.readouterr().out
+    run, report = table("a/simulation.csv"), nm.load("a/simulation-reduced.npz").report
+    x = by_scipy(nm.models.shaw_pierre(), run["t"], u=lambda t: 0.03 * np.sin(1.7 * t))[:, 0]
+    error = np.linalg.norm(run["x1"] - x) / np.linalg.norm(x)
+    assert error < 0.05 and report.error == pytest.approx(error, abs=2e-3)
+
+
 def test_a_python_model_and_an_ode_file(capsys):
     Path("mine.py").write_text(
         "import nlmodes as nm\n"
@@ -97,7 +107,7 @@ def test_sweeps_on_workers():
     [
         ("run pendulm --out a", "Did you mean 'pendulum'"),
         ("run missing.toml --out a", "missing.toml"),
-        ("run duffing --set damping=-1 --out a", "unstable"),
+        ("run duffing --set damping=-1 --period adaptive --out a", "unstable"),
         ("run duffing --set dampng=1 --out a", "damping"),
         ("run duffing --workers 2 --out a", "several modes or a sweep"),
         ("run ieee9 --frequency 8.69 13.36 --out a", "--cover"),

@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 from text_guard import no_code_runs
 
-from nlmodes.errors import NlmodesError
+from nlmodes.core.errors import NlmodesError
 from nlmodes.models.recipes import from_recipe
+from nlmodes.readers.loading import load_model
+from nlmodes.system import System
 from nlmodes.systems.modes import linear_modes
-from nlmodes.systems.system import System
 
 PENDULUM = {"phi": "w", "w": "-sin(phi) - c*w + u"}
 
@@ -132,18 +133,26 @@ def _doubling(levels):
         ({"parameters": {1: 2}}, "names of the parameters"),
         ({"inputs": ["u", "u"]}, "different names"),
         ({"guess": {"xx": 1}}, "Did you mean 'x'"),
-        ({"outputs": {"y": "x + u"}, "inputs": ["u"]}, "output of y.*no input"),
+        ({"outputs": {"y": "x + t"}}, "output of y.*no t"),
+        ({"equations": {"x": "-x - 9^9^9^9*x^3"}}, r"(?s)overflows.*9\^9\^9\^9.*\n {12}\^$"),
+        (
+            {"definitions": {"k": "2*exp(a)"}, "equations": {"x": "k*x"}, "parameters": {"a": 1e3}},
+            "definition of k.*overflows",
+        ),
+        ({"equations": {"x": "1/c*x"}, "parameters": {"c": 0}}, "divides by zero"),
+        ({"equations": {"x": "x + sqrt(-1)"}}, "undefined"),
         ({"equations": {}}, "no equations"),
         ({"equations": ["-x"]}, "table of names and formulas"),
         ({"equations": {"x": lambda x: x}}, "formula as text"),
         ({"equations": {"=x": "1"}}, "cannot name a state"),
         ({"equations": {f"x{j}": "0" for j in range(50_001)}}, "limit for text is 50,000"),
         ({"equations": {"x": "x+" * 10**6 + "x"}}, "limit for text is 2,000,000"),
-        (_doubling(45), "limit of 300,000 operations"),
+        (_doubling(45), "limit of 100,000 operations"),
         (_doubling(2000), "deeper than the limit of 50"),
     ],
 )
-def test_bad_models_are_refused(arguments, message):
+def test_bad_models_are_refused(arguments, message, monkeypatch):
+    monkeypatch.setattr("nlmodes.expressions.graph.MAX_OPERATIONS", 100_000)
     with pytest.raises(NlmodesError, match=message):
         System.from_equations(**{"equations": {"x": "-x"}} | arguments)
 
@@ -160,8 +169,62 @@ def test_the_guard_of_the_property_tests_notices_code():
 
 def test_common_functions_need_no_import_of_sympy():
     script = (
-        "import sys; from nlmodes.systems.system import System\n"
+        "import sys; from nlmodes import System\n"
         "System.from_equations({'x': 'sin(x) + x/(1 - exp(-x)) + tanh(x)^2.5'})\n"
         "sys.exit('sympy' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script], timeout=120).returncode == 0
+
+
+def test_an_infinity_that_does_no_harm_is_accepted():
+    system = System.from_equations({"x": "-x + x/exp(a) + min(x, 9^9^9)"}, parameters={"a": 1e3})
+    assert system.rhs([2])[0] == 0
+
+
+def test_an_output_may_hold_an_input():
+    system = pendulum(outputs={"relative": "phi - c*u"})
+    for copy in system, from_recipe(system.recipe):
+        assert copy.output("relative")(np.array([[1.0, 0], [2, 0]]), [[10], [30]]).tolist() == [
+            0,
+            -1,
+        ]
+
+
+def test_a_long_chain_that_many_equations_share():
+    """It is compiled in many parts, and each link is differentiated once."""
+    n = 400
+    links = {f"d{k + 1}": f"0.5*sin(d{k}) + 0.5*d{k}" for k in range(n)} | {"d0": "x*z"}
+    equations = {"x": "-x", "z": "-z"} | {f"y{k}": f"d{k + 1}*y{k}" for k in range(n)}
+    field = (system := System.from_equations(equations, definitions=links)).field
+    d, slopes = [2.0 * 3.0], [1.0]
+    for _ in range(n):
+        slopes.append(slopes[-1] * (0.5 * np.cos(d[-1]) + 0.5))
+        d.append(0.5 * np.sin(d[-1]) + 0.5 * d[-1])
+    x = np.array([2, 3, *np.linspace(1, 2, n)])
+    np.testing.assert_allclose(system.rhs(x)[2:], d[1:] * x[2:], rtol=1e-12)
+    jacobian = field.matrix(field.jacobians(x[None])[0]).toarray()[2:]
+    expected = np.hstack([np.outer(slopes[1:] * x[2:], [3, 2]), np.diag(d[1:])])
+    np.testing.assert_allclose(jacobian, expected, rtol=1e-11)
+
+
+def test_many_values_that_wait_for_a_later_part():
+    terms = [f"sin(x + {k})" for k in range(4500)]
+    system = System.from_equations({"x": "+".join(terms), "y": "-".join(terms)})
+    sines = np.sin(0.5 + np.arange(4500))
+    np.testing.assert_allclose(system.rhs([0.5, 0]), [sines.sum(), 2 * sines[0] - sines.sum()])
+
+
+def test_constraints_from_text_and_from_files_give_one_model(tmp_path):
+    direct = System.from_equations(
+        {"x": "v", "v": "-y - 0.05*v + u"}, constraints={"y": "2*y + y^3 - x"}, inputs=["u"]
+    )
+    (tmp_path / "a.toml").write_text(
+        'inputs = ["u"]\n[equations]\nx = "v"\nv = "-y - 0.05*v + u"\n'
+        '[constraints]\ny = "2*y + y^3 - x"\n'
+    )
+    (tmp_path / "a.ode").write_text("par u=0\nx'=v\nv'=-y-.05*v+u\n0=2*y+y^3-x\nsolv y=0\n")
+    files = [load_model(tmp_path / name, inputs=["u"]) for name in ("a.toml", "a.ode")]
+    for system in direct, *files:
+        assert system.state_names == ("x", "v", "y")
+        assert system.rhs([1, 2, 3], [4]) == pytest.approx([2, 0.9, 32])
+        assert linear_modes(system).frequencies == pytest.approx([(0.5 - 0.025**2) ** 0.5])

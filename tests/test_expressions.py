@@ -9,17 +9,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from text_guard import no_code_runs
 
-from nlmodes.errors import NlmodesError
-from nlmodes.systems.system import System
-from nlmodes.systems.text import parse_signal
-from nlmodes.systems.text.derivatives import REMEMBERED, sympy_rules
-from nlmodes.systems.text.operations import ELEMENTARY
+from nlmodes.core.errors import NlmodesError
+from nlmodes.expressions.derivatives import REMEMBERED, sympy_rules
+from nlmodes.expressions.operations import ELEMENTARY
+from nlmodes.expressions.signals import parse_signal
+from nlmodes.system import System
 
 
 def evaluate(text, x, y=0.0, **options):
     """The value of a formula in x and y by machine code, and its gradient."""
     system = System.from_equations({"x": text, "y": "0"}, **options)
-    field, point = system._unscaled, np.array([[x, y]], dtype=float)
+    field, point = system._definition.field, np.array([[x, y]], dtype=float)
     return field.values(point)[0, 0], field.matrix(field.jacobians(point)[0]).toarray()[0]
 
 
@@ -181,7 +181,8 @@ def test_bad_formulas_are_refused_with_their_place(text, message):
 
 
 def test_huge_powers_and_long_sums_cost_little():
-    assert math.isnan(evaluate("9^9^9^9^9*x", 1)[0])
+    with pytest.raises(NlmodesError, match="overflows"):
+        evaluate("9^9^9^9^9*x", 1)
     assert evaluate("+".join(["x"] * 3000), 1)[0] == 3000
 
 

@@ -4,13 +4,20 @@ from functools import cache
 
 import numpy as np
 import pytest
-from common import POPULATION, family, invariant, population_error, quietly, relative_error
+from common import POPULATION, family, population_error, quietly, relative_error
 
 import nlmodes as nm
 
 pytestmark = pytest.mark.filterwarnings("error::nlmodes.NlmodesWarning")
 
 TIMES = np.linspace(0, 400, 8001)
+
+
+def invariant(name):
+    """At the default tolerance, how far the population's manifold reaches varies with rounding."""
+    return nm.make_invariant(family(name), tolerance=1e-5)
+
+
 each_family = pytest.mark.parametrize("kind", [family, invariant])
 
 
@@ -33,7 +40,7 @@ def error_in_mean(run, full):
     return np.linalg.norm(run["mean_x"] - full["mean_x"]) / np.linalg.norm(full["mean_x"])
 
 
-# The outer part of the population's invariant manifold is ill determined, and varies with rounding.
+# The outer part of the population's invariant manifold is ill determined.
 @pytest.mark.parametrize("kind, bound", [(family, 0.02), (invariant, 0.05)])
 def test_the_whole_response_curve(kind, bound):
     rom = eight_states(kind)
@@ -77,7 +84,7 @@ def test_no_state_is_added_that_cannot_help():
 @pytest.mark.parametrize("count", [1, 2, 5])
 def test_the_model_stays_stable_and_is_no_worse(name, count):
     found = family(name)
-    system, frequency = found.system, found.effective_frequency[0]
+    system, frequency = found.system, found.atlas.modes[0].mode.eigenvalue.imag
     t = np.linspace(0, 100 / frequency, 1001)
     u = np.outer(np.sin(1.3 * frequency * t), np.ones(system.n_inputs)) * 1e-3
     x = system.simulate(t, u=u).x

@@ -12,7 +12,10 @@ from scipy.special import ellipk
 
 import nlmodes as nm
 
-pytestmark = pytest.mark.filterwarnings("error::nlmodes.NlmodesWarning")
+# Most of these families go on to where their backbone is poor; test_backbone_errors covers that.
+pytestmark = pytest.mark.filterwarnings(
+    "error::nlmodes.NlmodesWarning", "ignore:The (backbone|damping curve)"
+)
 
 PAPER = {
     "pendulum": lambda: family("pendulum"),

@@ -11,14 +11,16 @@ from hypothesis import strategies as st
 from scipy import io, sparse
 from text_guard import no_code_runs
 
-from nlmodes.errors import NlmodesError, NlmodesWarning
+from nlmodes.cli.sources import read_state
+from nlmodes.core.errors import NlmodesError, NlmodesWarning
 from nlmodes.models.recipes import from_recipe
+from nlmodes.readers.loading import load_model
+from nlmodes.system import System
 from nlmodes.systems.modes import linear_modes
-from nlmodes.systems.text import load_model
 
 MODELS = Path(__file__).parent / "data" / "models"
 PENDULUM = (MODELS / "pendulum.toml").read_text()
-pytestmark = pytest.mark.filterwarnings("error::nlmodes.errors.NlmodesWarning")
+pytestmark = pytest.mark.filterwarnings("error::nlmodes.NlmodesWarning")
 
 
 @pytest.fixture(scope="module")
@@ -250,8 +252,8 @@ MARKET = "%%MatrixMarket matrix coordinate real general\n"
         ("K = [[1, 2], [3]]", None, "real numbers"),
         ("K = [[1, 0], [0, 1]]\nB = [1, 2, 3]", None, "needs 2 rows"),
         ('K = "absent.mtx"', None, "Cannot read .*absent.mtx"),
-        ('K = "k.xlsx"', None, "must end in"),
-        ('K = "k.mtx"', MARKET + "2 2 2\n1 1 1,5\n2 2 1", "Line 3 holds ','"),
+        ('K = "k.xlsx"', "PK\3\4\0\0\0\1\2", "from a spreadsheet, as CSV"),
+        ('K = "k.mtx"', MARKET + "2 2 2\n1 1 1,5\n2 2 1", "'1,5' stands on line 3"),
         ('K = "k.mtx"', MARKET + "2 2 2\n1 1 1", "damaged"),
         ('K = "k.mtx"', MARKET + "2 2 1\n3 1 1", "damaged"),
         ('K = "k.mtx"', MARKET + "2000000000 2000000000 1\n1 1 1", "limit"),
@@ -287,7 +289,7 @@ def test_a_damaged_recipe_of_a_structure_is_refused(structure, change):
 
 
 PYTHON = """
-from nlmodes.systems.system import System
+from nlmodes.system import System
 from neighbour_of_model import RATE
 model = System.from_equations({"x": "-a*x"}, parameters={"a": RATE})
 def make(a=3):
@@ -321,6 +323,12 @@ def test_python_files(load, folder):
 
 
 def test_a_callable_from_a_python_file_can_be_sent_to_a_worker(load):
-    source = "from nlmodes.systems.system import System\ndef f(x, u):\n    return (u[0] - x[0],)\n"
+    source = "from nlmodes import System\ndef f(x, u):\n    return (u[0] - x[0],)\n"
     system = load(source + "model = System(f, 1)", "plain.py:model")
     assert pickle.loads(pickle.dumps(system)).rhs([3], [1])[0] == -2
+
+
+def test_a_state_on_the_command_may_have_blanks_in_its_name():
+    system = System(lambda x, u: -x, 2, state_names=["omega G 1", "v"])
+    for words in ["omega G 1=2 v=3"], ["v=3,omega G 1=2"], ["[2, 3]"], ["2", "3"]:
+        assert list(read_state(system, words, "--x0")) == [2, 3]

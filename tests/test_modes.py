@@ -5,10 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, sparse
-from scipy.optimize import brentq
+from scipy.optimize import brentq, root
 
 import nlmodes as nm
-from nlmodes.systems.modes import leading_modes, nearest_mode, select_mode
+from nlmodes.systems.modes import leading_modes
+from nlmodes.systems.selection import nearest_mode, select_mode
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -131,6 +132,101 @@ def test_leaving_an_unstable_origin_is_announced():
     assert modes.fixed_point == pytest.approx([1, 2 / 3])
 
 
+def actuator(volts, text):
+    """A plate on a spring, which is pulled in to its electrode at 10.348284 volts."""
+    if text:
+        force = f"8.854e-20*{volts}^2/(2*(2e-6 - x)^2) - 4*x - 3.16228e-8*v"
+        return equations(x="v", v=f"({force})/1e-11")
+    pull = 8.854e-20 * volts**2 / 2
+    return nm.System.second_order(
+        [[1e-11]], [[3.16228e-8]], [[4]], force=lambda x, v: -pull / (2e-6 - x) ** 2
+    )
+
+
+@pytest.mark.parametrize("text", [True, False])
+def test_a_fixed_point_behind_the_electrode_is_warned_of(text):
+    for volts in 1, 10.3:
+        rest = brentq(
+            lambda x, V=volts: 8 * x * (2e-6 - x) ** 2 - 8.854e-20 * V**2, 0, 2e-6 / 3, xtol=1e-22
+        )
+        found = nm.linear_modes(actuator(volts, text)).fixed_point
+        assert found[0] == pytest.approx(rest, rel=1e-9, abs=0)
+    for volts in 10.35, 11, 40:
+        with pytest.warns(nm.NlmodesWarning, match="across a pole.*near x0? = 2e-06"):
+            nm.linear_modes(actuator(volts, text))
+
+
+@pytest.mark.parametrize(
+    ("force", "message"),
+    [
+        ("3 - x + 1/abs(1 - x)", "across a pole.*x = 1,"),
+        ("3 - x + 1e-4/(1 - x)^2", "across a pole.*x = 1,"),
+        ("3 - x + 1/sqrt(abs(1.1 - x))", "across a pole.*x = 1.1,"),
+        ("1.5 - tanh(x) - x/2000", "far from the guess"),
+    ],
+)
+def test_a_fixed_point_that_may_not_be_meant_is_warned_of(force, message):
+    system = equations([0.1, 0], x="v", v=f"{force} - v")
+    with pytest.warns(nm.NlmodesWarning, match=message):
+        found = nm.linear_modes(system).fixed_point
+    assert (
+        nm.linear_modes(equations(found, x="v", v=system.recipe["equations"][1][1])).residual < 1e-9
+    )
+
+
+@pytest.mark.parametrize(
+    "formulas",
+    [
+        {"a": "1 + sin(b - a)", "b": "1 + sin(a - b)"},
+        {"a": "1e-3 + b - a", "b": "1e-3 + a - b"},
+        {"a": "2 + (b - a)^3 + b - a", "b": "1 + tanh(a - b)"},
+        {"a": "1.1 + sin(b)", "b": "1.1 + cos(a)"},
+        {"a": "1/(1 + a^2)", "b": "a - b"},
+    ],
+)
+def test_a_state_that_runs_off_is_no_fixed_point(formulas):
+    with pytest.raises(nm.NlmodesError, match="No fixed point"):
+        nm.linear_modes(equations(**formulas))
+
+
+@settings(derandomize=True, deadline=None, max_examples=20)
+@given(st.integers(0, 10**6))
+def test_scipy_confirms_the_fixed_points_of_random_oscillators(seed):
+    random = np.random.default_rng(seed)
+    values = dict(zip("abcdefgh", random.uniform(-2, 2, 8), strict=True))
+    formulas = {
+        "x": "v",
+        "y": "w",
+        "v": "a + b*x - x^3 + c*sin(x - y) + d*x*y/4 - (h + 1)*v/9",
+        "w": "e + f*y - y^3 + g*tanh(x - y) - w/9",
+    }
+    system = nm.System.from_equations(formulas, parameters=values, guess=random.normal(size=4))
+    modes = nm.linear_modes(system)
+    polished = root(system.rhs, modes.fixed_point + 1e-4, tol=1e-13).x
+    assert modes.fixed_point == pytest.approx(polished, abs=1e-9)
+    steps = 1e-6 * np.eye(4)
+    slopes = (system.rhs(polished + steps) - system.rhs(polished - steps)).T / 2e-6
+    assert np.poly(modes.eigenvalues) == pytest.approx(np.poly(slopes), abs=1e-6)
+
+
+def test_undamped_and_degenerate_fixed_points():
+    with pytest.warns(nm.NlmodesWarning, match="origin is an unstable"):
+        well = nm.linear_modes(equations(x="v", v="x - x^3"))
+    assert well.frequencies == pytest.approx([2**0.5]) and not well.stable
+    assert nm.linear_modes(equations([1e-12, 0], x="v", v="x - x^3")).fixed_point[0] < 1e-9
+    for centre in 0, 2:
+        modes = nm.linear_modes(equations([0.7, 0], x="v", v=f"-(x - {centre})^3 - v/9"))
+        assert modes.fixed_point == pytest.approx([centre, 0], abs=1e-4)
+
+
+def test_an_output_may_hold_an_input():
+    system = nm.System(lambda x, u: (x[1], u[0] - x[0] - x[1]), 2)
+    for relative in lambda x, u: x[0] - u[0], lambda x, u: x[:, 0] - u[:, 0]:
+        output = system.output(relative)
+        assert output([[3, 0], [5, 0]], [[1], [2]]) == pytest.approx([2, 3])
+        assert output([3, 0]) == 3
+
+
 def test_a_preloaded_structure_rests_where_its_forces_balance():
     system = nm.System.second_order([[2]], [[0.1]], [[3]], force=lambda x, v: x**3 - 10)
     rest = brentq(lambda x: 3 * x + x**3 - 10, 0, 3, xtol=1e-15)
@@ -139,27 +235,18 @@ def test_a_preloaded_structure_rests_where_its_forces_balance():
 
 
 WILSON_COWAN = {"x": "1/(1 + exp(2 - 8*x + 6*y)) - x", "y": "(1/(1 + exp(6 - 10*x + y)) - y)/3"}
-ABSOLUTE_ANGLES = {
-    "a": "v",
-    "b": "w",
-    "v": "0.3 - sin(a - b) - v/5",
-    "w": "-0.3 + sin(a - b) - w/7",
-}
 
 
 @pytest.mark.parametrize(
     ("formulas", "message"),
     [
-        (ABSOLUTE_ANGLES, "zero eigenvalue.*angle differences"),
-        (ABSOLUTE_ANGLES | {"w": "-0.2 + sin(a - b) - w/7"}, "zero eigenvalue.*angle differences"),
         ({"x": "v", "v": "-x^3 - v"}, "zero eigenvalue"),
-        ({"x": "v", "v": "-x - v/9", "total": "x"}, "zero eigenvalue"),
         ({"x": "v", "v": "(1 - x^2)*v - x"}, r"unstable, with eigenvalues 0.5 \+- 0.866025i"),
         (WILSON_COWAN, "is unstable"),  # Newton's method stalls, and the flow circles
         ({"x": "v", "v": "-x + 1e-6*v"}, "unstable, with eigenvalues 5e-07"),
         ({"x": "v", "v": "-x - v/9", "z": "z"}, "unstable, with eigenvalues 1"),
         ({"x": "v", "v": "-sin(x)"}, r"undamped: the eigenvalues 0 \+- 1i"),
-        ({"x": "v", "v": "-x - v*abs(v)"}, "undamped.*linear damping"),
+        ({"x": "v", "v": "-x - v*abs(v)"}, "undamped.*free"),
         ({"x": "v", "v": "-x - v/9", "y": "w", "w": "-4*y"}, r"undamped.*0 \+- 2i"),
         ({"x": "v", "v": "1.5 - sin(x) - v/9"}, "No fixed point.*residual"),
         ({"x": "v", "v": "1 + x^2 - v"}, "No fixed point.*residual"),
@@ -171,9 +258,9 @@ ABSOLUTE_ANGLES = {
         ({"x": "v - sqrt(x)", "v": "-x"}, "Jacobian holds NaN or an infinity"),
     ],
 )
-def test_the_error_says_why_there_is_no_mode_to_continue(formulas, message):
+def test_the_error_says_why_there_is_no_forced_family(formulas, message):
     with pytest.raises(nm.NlmodesError, match=message):
-        nm.continue_mode(equations(**formulas))
+        nm.continue_mode(equations(**formulas), period="adaptive")
 
 
 @pytest.mark.parametrize(
@@ -216,7 +303,7 @@ def test_a_ring_of_identical_masses_has_a_repeated_eigenvalue(m):
 @pytest.mark.parametrize("drag", [0, 0.1])
 def test_a_free_structure_has_a_zero_eigenvalue(m, drag):
     M, K = sparse.eye_array(m), 0.7 * springs(m, free=True)
-    with pytest.raises(nm.NlmodesError, match="zero eigenvalue.*rigid-body"):
+    with pytest.raises(nm.NlmodesError, match="zero eigenvalue.*free"):
         select_mode(nm.System.second_order(M, drag / m * M + 0.01 * K, K))
 
 

@@ -5,34 +5,92 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
+#: A package imports only from the rows above its own; see docs/layout.md.
 LAYERS = [
-    ("arrays", "errors", "tables"),
+    ("core",),
+    ("native",),
+    ("linalg", "series"),
     ("systems",),
-    ("models", "simulation", "periodic"),
-    ("continuation", "invariant", "parallel"),
+    ("plots", "structures", "continuation", "parallel"),
+    ("functions", "expressions", "periodic", "simulation", "solids"),
+    ("meshes", "subspaces"),
+    ("system",),
+    ("grids",),
+    ("readers", "models"),
+    ("families",),
     ("reduced",),
     ("response",),
-    ("sweeps", "storage", "plots"),
-    ("cli", "__init__", "__main__"),
+    ("projected",),
+    ("automatic",),
+    ("loading", "sweeps"),
+    ("__init__",),
+    ("cli",),
+    ("__main__",),
 ]
 
 
+def imports(node):
+    """Every module that may be imported from under `node`, inside functions too."""
+    if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
+        return
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        assert node.level == 0, "write imports in full"
+        yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    for child in ast.iter_child_nodes(node):
+        yield from imports(child)
+
+
+def import_graph():
+    """For each of our modules, those of ours that it imports."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for path in (ROOT / "nlmodes").rglob("*.py")
+    }
+
+    def module(name):
+        found = [each for each in (name, f"{name}.__init__") if each in paths]
+        return found[0] if found else module(name.rpartition(".")[0])
+
+    return {
+        name: {
+            module(other)
+            for other in imports(ast.parse(path.read_text("utf-8")))
+            if other.split(".")[0] == "nlmodes"
+        }
+        for name, path in paths.items()
+    }
+
+
 def test_importing_loads_no_heavy_library():
-    code = "import sys, nlmodes; print({'matplotlib', 'sympy', 'dask'} & set(sys.modules))"
+    heavy = {"matplotlib", "sympy", "dask", "meshio", "andes", "control", "scipy.optimize"}
+    code = f"import sys, nlmodes; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
-def test_no_module_imports_from_a_later_layer():
-    """Methods such as `save` and `plot` may, inside their bodies."""
+def test_packages_import_only_from_the_layers_beneath_them():
     rank = {name: i for i, layer in enumerate(LAYERS) for name in layer}
-    for path in (ROOT / "nlmodes").rglob("*.py"):
-        own = path.relative_to(ROOT / "nlmodes").parts[0].removesuffix(".py")
-        for node in ast.parse(path.read_text("utf-8")).body:
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("nlmodes."):
-                assert rank[node.module.split(".")[1]] <= rank[own], (path, node.module)
+    for name, others in import_graph().items():
+        own = name.split(".")[1]
+        for other in others:
+            package = other.split(".")[1]
+            assert package == own or rank[package] < rank[own], (name, other)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = import_graph()
+    order = list(TopologicalSorter(graph).static_order())  # raises CycleError, with the circle
+    assert set(order) == set(graph)
+
+
+def test_an_import_inside_a_function_is_seen():
+    tree = ast.parse("class A:\n    def f(self):\n        from nlmodes.cli import main")
+    assert list(imports(tree)) == ["nlmodes.cli.main"]
 
 
 def test_the_wheel_holds_every_file(tmp_path):

@@ -1,7 +1,9 @@
 """Process pools, a local Dask cluster, deaths of workers, and checkpoints."""
 
+import math
 import os
 import signal
+import time
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import cache
 
@@ -159,10 +161,53 @@ def test_a_sweep_over_amplitudes_of_a_reduced_model(tmp_path):
         np.testing.assert_allclose(sweep[1].folds, [1.1676318, 1.5217519], 1e-5)
 
 
+def through_workers_and_files(folder, sweep, *arguments, **options):
+    """The last result of a sweep that ran on workers, as a second call reads it from disk."""
+    for executor in (nm.workers(2), Counting(interrupt=0)):
+        with executor as pool:
+            found = sweep(*arguments, executor=pool, checkpoint=folder, **options)
+    return found[-1]
+
+
+def test_a_sweep_of_free_families(tmp_path):
+    system, goal = nm.models.duffing(damping=0), {"until": {"x": 2.0}}
+    found = through_workers_and_files(
+        tmp_path, nm.sweep_modes, system, parameters={"cubic": [0.5, 1]}, options=goal
+    )
+    frequency = np.interp(2.0, found.amplitude("x"), found.effective_frequency)
+    assert found.free and frequency == pytest.approx(1.976016, rel=1e-4)
+
+
+def test_a_sweep_of_a_mesh(tmp_path):
+    bar = nm.System.from_mesh(
+        nm.box_mesh((1, 0.02, 0.01), (8, 1, 1)),
+        material={"young": 210e9, "poisson": 0.3, "density": 7800},
+        fixed=["xmin", "xmax"],
+        outputs={"middle": {"at": (0.5, 0.01, 0.005), "along": "z"}},
+    )
+    goal = {"until": {"middle": 0.003}}
+    direct = nm.continue_mode(bar, 340, **goal)
+    found = through_workers_and_files(tmp_path, nm.sweep_modes, bar, [340], options=goal)
+    np.testing.assert_allclose(found.effective_frequency, direct.effective_frequency, 1e-8)
+    assert found.projection_error == pytest.approx(direct.projection_error)
+
+
+def test_sweeps_of_all_branches_and_of_bifurcation_curves(tmp_path):
+    system, values = nm.models.duffing(), {"damping": [0.05]}
+    curve = through_workers_and_files(
+        tmp_path, nm.sweep_responses, system, [lambda w: 0.1], (0.9, 2), options={"branches": "all"}
+    )
+    np.testing.assert_allclose(curve.folds, [1.1676318, 1.5217519], 1e-5)
+    (fold,) = through_workers_and_files(
+        tmp_path, nm.sweep_bifurcations, system, (0, 0.1), (0.9, 2), parameters=values
+    )
+    np.testing.assert_allclose(np.sort(fold.frequency[[0, -1]]), curve.folds, 1e-5)
+
+
 def test_a_case_that_fails_leaves_the_others():
     with pytest.warns(nm.NlmodesWarning, match="1 of 2 cases"):
-        sweep = nm.sweep_modes(nm.models.duffing(), parameters={"damping": [-0.1, 0.1]})
-    assert sweep[0] is None and "unstable" in sweep.errors[0]
+        sweep = nm.sweep_modes(nm.models.duffing(), parameters={"damping": [5, 0.1]})
+    assert sweep[0] is None and "oscillat" in sweep.errors[0]
     assert sweep[1].completed and sweep.errors[1] is None
 
 
@@ -181,3 +226,46 @@ def test_a_case_that_fails_leaves_the_others():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(nm.NlmodesError, match=message):
         call(nm.models.duffing())
+
+
+def test_a_scheduler_that_closes_gives_a_plain_error_and_the_work_is_kept(monkeypatch):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr("nlmodes.parallel.executors._CONNECT_SECONDS", 4)
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
+    whole, rest = Counting(), Counting()
+    build(executor=whole)
+
+    class Closing(Executor):
+        count = 0
+
+        def submit(self, function, *arguments):
+            self.count += 1
+            if self.count != whole.done - 1:
+                return executor.submit(function, *arguments)
+            future = executor.submit(time.sleep, 2)  # under way when the scheduler goes
+            made.close()
+            return future
+
+    with (
+        LocalCluster(n_workers=1, processes=False, protocol="tcp", **options) as made,
+        pytest.raises(nm.NlmodesError, match="scheduler has closed"),
+        nm.workers(scheduler=made.scheduler_address) as executor,
+    ):
+        build(executor=Closing())
+    assert_same(build(executor=rest))
+    assert rest.done < whole.done
+
+
+def test_any_exception_in_one_case_leaves_the_others():
+    def f(x, u, p):
+        return x[1], u[0] - 0.1 * x[1] - math.sqrt(p[0]) * x[0] * len({"not compiled": p})
+
+    system, values = nm.System(f, 2, parameters={"k": 1}), {"k": [-1, 16]}
+    with pytest.warns(nm.NlmodesWarning, match="1 of 2 cases"):
+        modes = nm.sweep_modes(system, parameters=values, options={"q_max": 0.1})
+    with pytest.warns(nm.NlmodesWarning, match="1 of 2 cases"):
+        curves = nm.sweep_responses(system, [0.1], (1, 3), parameters=values)
+    for sweep in modes, curves:
+        assert sweep[0] is None and "ValueError" in sweep.errors[0] and sweep[1].completed

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nlmodes.periodic import chebyshev, fourier
-from nlmodes.periodic.series import Axis, Series
+from nlmodes.series import chebyshev, fourier
+from nlmodes.series.piecewise import Axis, Series
 
 seeded = settings(derandomize=True, max_examples=30, deadline=None, database=None)
 seeds, orders = st.integers(0, 10**6), st.integers(1, 12)

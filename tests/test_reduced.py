@@ -61,7 +61,7 @@ def test_the_jacobian_of_the_table_is_its_derivative(share, theta, size):
     rom, u = grid_model(8.69, None, "projected"), size * np.array([1.0, 0, -2])
     y, h = share * rom.q_max * np.array([np.cos(theta), np.sin(theta)]), 1e-4 * np.eye(2)
     expected = (rom.rhs(y + h, u) - rom.rhs(y - h, u)).T / 2e-4
-    assert not rom.field.costly
+    assert rom.tabulated
     found = rom.field.jacobians(y[None], u[None]).reshape(2, 2)
     np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
 
@@ -140,7 +140,8 @@ def test_one_mode_of_an_internal_resonance_warns():
 @pytest.mark.parametrize(
     "call, message",
     [
-        (lambda f: nm.reduce(f.system), "Expected a family"),
+        (lambda f: nm.reduce(f.atlas), "Expected a family"),
+        (lambda f: nm.reduce(f, table="yes"), "table must be"),
         (lambda f: nm.reduce(f, form="exact"), "projected"),
         (lambda f: nm.reduce(f, floquet=[1.0]), "kept already"),
         (lambda f: nm.reduce(f, floquet="all"), "list of frequencies"),

@@ -5,7 +5,7 @@ import pytest
 from common import BOTH_MODES, THETA, by_scipy, family, quietly, relative_error, rest, two_modes
 
 import nlmodes as nm
-from nlmodes.continuation.multi import plans
+from nlmodes.families.multi import plans
 
 pytestmark = pytest.mark.filterwarnings("error::nlmodes.NlmodesWarning")
 

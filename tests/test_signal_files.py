@@ -1,15 +1,17 @@
 """Input signals as expressions in t and as tables of samples."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nlmodes.errors import NlmodesError
-from nlmodes.systems.system import System
-from nlmodes.systems.text import parse_signal, read_samples
+from nlmodes.core.errors import NlmodesError, NlmodesWarning
+from nlmodes.expressions.signals import parse_signal
+from nlmodes.readers.samples import read_samples
+from nlmodes.system import System
 
 CLEAN = "t,u\n0,-1.25\n0.5,1234.5\n1,0.002\n"
 SAMPLES = [0, 0.5, 1], [[-1.25], [1234.5], [0.002]]
@@ -21,7 +23,10 @@ def read(tmp_path_factory):
 
     def read(content, **options):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        times, values = read_samples(path, **options)
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always", NlmodesWarning)
+            times, values = read_samples(path, **options)
+        read.said = " ".join(str(each.message) for each in said)
         return times.tolist(), values.tolist()
 
     return read
@@ -87,8 +92,73 @@ def test_columns_are_matched_to_inputs_by_their_headings(read):
     assert read(CLEAN, inputs=["torque"]) == SAMPLES
     with pytest.raises(NlmodesError, match="'a' is out of order"):
         read(text, inputs=["a", "c", "d"])
+    with pytest.raises(NlmodesError, match="'u1' is out of order"):
+        read("t,u1,u2\n0,1,2\n1,3,4", inputs=["u0", "u1"])
     with pytest.raises(NlmodesError, match="3 columns of numbers, but the inputs are u"):
         read(text, inputs=["u"])
+
+
+def table(header, *columns):
+    return "\n".join([header, *(",".join(map(str, row)) for row in zip(*columns, strict=True))])
+
+
+COUNT, (TIMES, VALUES), RISING = [1, 2, 3], SAMPLES, [20.5, 21, 22]
+U = [value for (value,) in VALUES]
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        (table("t,u", TIMES, U), ""),
+        (table("Time [s],U (N)", TIMES, U), ""),
+        (table("u_N,time_s", U, TIMES), ""),
+        (table("T (s),u", TIMES, U), ""),
+        (table("", TIMES, U), "The time is column 1; u is column 2."),
+        (table("seconds,T_amb", TIMES, U), "u is column 2 ('T_amb')"),
+        (table("Dauer,T", TIMES, U), "The time is column 1 ('Dauer'); u is column 2 ('T')"),
+        (table("seconds,T (degC),u", TIMES, RISING, U), "Not used: column 2 ('T (degC)')"),
+        (table("T,t,u", RISING, TIMES, U), "Not used: column 1 ('T')"),
+        (table("tau,t_wall,u", TIMES, RISING, U), "Not used: column 2"),
+        (table("Sample,Seconds,u", COUNT, TIMES, U), "Not used: column 1 ('Sample')"),
+        (table("Scan No.,tau,force", COUNT, TIMES, U), "The time is column 2 ('tau')"),
+        (table("index,Zeit,u", [0, 1, 2], TIMES, U), "Not used: column 1 ('index')"),
+        (table(",Timestamp,u", [0, 1, 2], TIMES, U), "The time is column 2 ('Timestamp')"),
+        (table('"","x","y"', ['"1"', '"2"', '"3"'], TIMES, U), "The time is column 2 ('x')"),
+        (table('"t","u"', ['"1"', '"2"', '"3"'], TIMES, U), "Not used: column 1"),
+        (table("t,u_ref,u", TIMES, RISING, U), "Not used: column 2 ('u_ref')"),
+        (table("t,Drive u,load", TIMES, U, RISING), "u is column 2 ('Drive u')"),
+        (table("t,u", ["23:59:58", "23:59:58.5", "23:59:59"], U), "seconds from the first"),
+        (table(",Date,u", COUNT, [f"2024-02-29T00:00:0{t}" for t in TIMES], U), "seconds from"),
+    ],
+)
+def test_a_choice_of_columns_is_announced_unless_the_headings_settle_it(read, text, said):
+    assert read(text, inputs=["u"]) == SAMPLES
+    assert said in read.said and bool(said) == bool(read.said)
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["t/s,moment/Nm,force/N", "time_s,moment_Nm,force_N", "t,Moment in Nm,applied force (N)"]
+    + ["t,torque,force [N]"],
+)
+def test_inputs_are_found_by_name_under_units(read, header):
+    assert read(table(header, TIMES, COUNT, U), inputs=["force", "moment"])[1][0] == [-1.25, 1]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (table("Messung,tau,u", COUNT, TIMES, U), "The time could be column 1 .* or column 2"),
+        (table("", COUNT, TIMES, U), "The time could be column 1 or column 2"),
+        (table("depth,wall time,u", RISING, TIMES, U), "The time could be"),
+        (table("u (N),t,u (lbf)", COUNT, TIMES, U), "The input u could be column 1 .* column 3"),
+    ],
+)
+def test_an_ambiguous_table_asks_and_takes_the_answer(read, text, message):
+    with pytest.raises(NlmodesError, match=f"{message}.*--columns"):
+        read(text, inputs=["u"])
+    assert read(text, inputs=["u"], columns=["2", "3"]) == SAMPLES
+    assert not read.said
 
 
 def test_a_number_that_reads_both_ways_needs_the_decimal_mark(read):
@@ -110,7 +180,7 @@ def test_a_number_that_reads_both_ways_needs_the_decimal_mark(read):
         ("t,u\n0,1\n#N/A,2\n2,3\n", "Line 3, column 1"),
         ("t,u\n0,1\n1,2 N\n", "Line 3, column 2"),
         ("t,u\n0,1\n1,1e999\n", "too large"),
-        ("t,u\n00:00:01,1\n00:00:02,2\n", "Line 2, column 1"),
+        ("t,u\n1/2/2024,1\n2/2/2024,2\n", "Line 2, column 1"),
         ("t,u\n0,1\n1,2\ntotal,3\n", "Line 4, column 1"),
         ("t,u\n0,1\n1,2\n1,3\n", "line 4 the time goes from 1 to 1"),
         ("t,u\n", "fewer than two rows"),

@@ -2,9 +2,8 @@
 
 import csv
 import os
-import signal
+import pickle
 import stat
-import threading
 from dataclasses import replace
 
 import numba
@@ -16,14 +15,15 @@ from scipy import linalg, sparse
 from scipy.integrate import solve_ivp
 from scipy.signal import lsim
 
-from nlmodes.errors import NlmodesError, NlmodesWarning
-from nlmodes.simulation import as_signal, control, driver, integrate, simulate_batch
+from nlmodes import load
+from nlmodes.core.errors import NlmodesError, NlmodesWarning
+from nlmodes.core.files import atomic_write, write_csv
+from nlmodes.native.kernels import OK, OUTSIDE, c_function
+from nlmodes.simulation import as_signal, driver, integrate, simulate_batch
 from nlmodes.simulation.explicit import Explicit
 from nlmodes.simulation.implicit import Implicit
+from nlmodes.system import System
 from nlmodes.systems.field import VectorField, dense_pattern
-from nlmodes.systems.native import OK, OUTSIDE, c_function
-from nlmodes.systems.system import System
-from nlmodes.tables import atomic_write, write_csv
 
 DAMPED = np.array([[0.0, 1.0], [-1.0, -0.1]])
 
@@ -84,14 +84,14 @@ def test_both_methods_are_of_order_five(implicit):
     for count in counts:
         t = np.linspace(0, 10 if implicit else 1, count + 1)
         u, y0 = as_signal(None, t, 1), np.ones(field.n_states)
-        course = driver._set_up(field, t, y0, u, 0.1, None, None)
-        course.clock["h"] = 1.0
-        method = Implicit(field, u, course) if implicit else Explicit(field, u, course, False)
+        run = driver._set_up(field, t, y0, u, 0.1, None, None)
+        run.clock["h"] = 1.0
+        method = Implicit(field, u, run) if implicit else Explicit(field, u, run)
         if not implicit:
             method.start()
         method.advance(count)
-        assert course.clock["status"] == OK
-        errors.append(distance(course.out, free(t, y0) if implicit else 1 / (1 + t[:, None])))
+        assert run.clock["status"] == OK
+        errors.append(distance(run.out, free(t, y0) if implicit else 1 / (1 + t[:, None])))
     assert 4.8 < -np.polyfit(np.log(counts), np.log(errors), 1)[0] < 6
 
 
@@ -197,24 +197,6 @@ def test_a_run_that_cannot_go_on_says_why(rate, x0, words, end):
     assert end - 1e-6 < run.t_stop < end + (1 if words == "too short" else 1e-6)
 
 
-def test_ctrl_c_keeps_the_part_done():
-    timer = threading.Timer(0.05, signal.raise_signal, [signal.SIGINT])
-
-    def u(t):
-        if t > 1 and timer.ident is None:
-            timer.start()
-        return 1.0
-
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        run = solve(linear_field(), np.arange(1e6), u=u)
-        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    finally:
-        signal.signal(signal.SIGINT, previous)
-    assert run.status == control.INTERRUPTED
-    assert distance(run.y[:2], step_response(run.t[:2])) < 1e-7
-
-
 def test_duffing_with_a_fast_lag():
     system = equations(x="v", v="-0.05*v - x - z^3 + u", z="1e7*(x - z)")
     t = np.linspace(0, 30, 31)
@@ -260,6 +242,30 @@ def test_a_run_starts_at_the_fixed_point_and_names_its_signals(pendulum, tmp_pat
     assert np.allclose(table["u"], 0.1 * np.sin(t))
     assert pendulum.linearize().simulate(t).label == "linear"
     assert pendulum.simulate(t, x0={"w": 1}).x[0] == pytest.approx([np.arcsin(0.3), 1])
+
+
+def test_a_run_saves_and_loads_without_its_model(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    outputs = {"square": lambda x: x[0] ** 2, "gap": lambda x, u: x[0] - u[0]}
+    system = System(lambda x, u: (u[0] - x[0], x[0] - x[1]), 2, outputs=outputs)
+    run = system.simulate(np.linspace(0, 3, 7), u=np.cos, outputs="square")
+    run.save("~/run.npz")
+    run.to_csv("~/before.csv")
+    loaded = pickle.loads(pickle.dumps(load("~/run.npz")))
+    loaded.to_csv("~/after.csv")
+    assert (tmp_path / "before.csv").read_text() == (tmp_path / "after.csv").read_text()
+    assert repr(loaded) == repr(run) and np.array_equal(loaded.x, run.x)
+    assert np.array_equal(loaded["gap"], run["x0"] - np.cos(run.t))
+    assert np.array_equal(loaded.plot(outputs="x1").axes[0].lines[0].get_ydata(), run["x1"])
+    with pytest.raises(NlmodesError, match="holds no model"):
+        loaded.system.rhs([0, 0])
+    assert load("~/run.npz", system).system is system
+    with pytest.raises(NlmodesError, match="state_names differ"):
+        load("~/run.npz", equations(x="u - x"))
+    run.save("~/run.npz", states=False)
+    assert np.array_equal(load("~/run.npz")["square"], run["square"])
+    with pytest.raises(NlmodesError, match="states=False"):
+        load("~/run.npz")["x0"]
 
 
 def test_several_inputs_and_no_fixed_point():

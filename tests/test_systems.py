@@ -16,7 +16,7 @@ from scipy import linalg, sparse
 from scipy.integrate import solve_ivp
 
 import nlmodes as nm
-from nlmodes.systems import compiling
+from nlmodes.native import compiling
 
 pytestmark = pytest.mark.filterwarnings("error")
 X, U = np.array([0.7, -1.3]), np.array([0.4])
@@ -364,8 +364,7 @@ def test_one_coordinate_may_be_given_by_numbers():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"M": np.diag([1, 0])}, r"M is singular \(row 1 is zero\)"),
-        ({"M": np.ones((2, 2))}, "M is singular"),
+        ({"M": np.zeros((2, 2))}, "mass matrix is zero"),
         ({"K": np.eye(3)}, r"K has shape \(3, 3\)"),
         ({"K": K * (1 + 0.01j)}, "K is complex"),
         ({"C": sparse.csr_array(C * np.nan)}, "C holds NaN"),

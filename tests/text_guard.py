@@ -4,8 +4,8 @@ import sys
 from contextlib import contextmanager
 from functools import cache
 
-from nlmodes.systems.system import System
-from nlmodes.systems.text.operations import ELEMENTARY
+from nlmodes.expressions.operations import ELEMENTARY
+from nlmodes.system import System
 
 _EVENTS = {"compile", "exec", "import", "os.system", "os.exec", "subprocess.Popen"}
 _watching: list[list[str]] = []

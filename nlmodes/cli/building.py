@@ -8,15 +8,15 @@ from typing import Any, cast
 import nlmodes
 from nlmodes.cli.results import Folder, say
 from nlmodes.cli.sources import Source, given, read_state, refuse
-from nlmodes.continuation.family import Family, Orbits
-from nlmodes.continuation.stepper import INTERRUPTED
-from nlmodes.errors import NlmodesError
+from nlmodes.core.errors import NlmodesError
+from nlmodes.core.stops import Reason
+from nlmodes.families.family import Family, Orbits
 from nlmodes.reduced.model import ReducedModel
-from nlmodes.systems.system import System
+from nlmodes.system import System
 
-ONE_MODE = ("until", "period", "detuning")
+ONE_MODE = ("until", "period", "shape", "detuning")
 SEVERAL_MODES = ("cover", "max_seconds", "max_memory")
-CONTINUATION = ("frequency", "q_max", "tolerance", *ONE_MODE, *SEVERAL_MODES)
+CONTINUATION = ("frequency", "q_max", "tolerance", "projection", *ONE_MODE, *SEVERAL_MODES)
 REDUCTION = ("floquet", "extra_states", "form")
 PARALLEL = ("workers", "scheduler", "checkpoint")
 
@@ -24,8 +24,8 @@ ONLY_IN_PARALLEL = "is for a family of several modes or a sweep, and this job is
 
 
 def wants_reduced(options: Namespace, source: Source) -> bool:
-    flags = ("reduced", "refine", "invariant", *CONTINUATION, *REDUCTION)
-    return source.family is not None or bool(given(options, flags))
+    flags = {"reduced", "refine", "invariant", *CONTINUATION, *REDUCTION} - {"projection"}
+    return source.family is not None or bool(given(options, sorted(flags)))
 
 
 def has_several_modes(options: Namespace) -> bool:
@@ -46,7 +46,7 @@ def family_of(options: Namespace, source: Source, folder: Folder, name: str) -> 
     else:
         frequency = options.frequency[0] if options.frequency else None
         family = nlmodes.continue_mode(source.system, frequency, **one_mode_options(options))
-        if family.stop_reason == INTERRUPTED:
+        if family._stop.reason is Reason.INTERRUPTED:
             # Part of a family must not take the place of a whole one.
             taken = (folder.path / name).exists()
             path = _keep(family, folder, name, "-interrupted" if taken else "")
@@ -65,12 +65,14 @@ def family_of(options: Namespace, source: Source, folder: Folder, name: str) -> 
 def one_mode_options(options: Namespace) -> dict[str, Any]:
     """The keywords of `continue_mode`."""
     refuse(options, SEVERAL_MODES, "is for a family of several modes. Give two or more frequencies")
-    keywords = given(options, ("period", "detuning", "tolerance"))
+    keywords = given(options, ("period", "detuning", "tolerance", "projection"))
     if options.q_max:
         if len(options.q_max) > 1:
             raise NlmodesError("--q-max takes one number for a family of one mode.")
         keywords["q_max"] = options.q_max[0]
-    return keywords | ({"until": dict(options.until)} if options.until else {})
+    return keywords | {
+        name: dict(pairs) for name, pairs in given(options, ("until", "shape")).items()
+    }
 
 
 def reduced_of(options: Namespace, source: Source, folder: Folder, name: str) -> ReducedModel:
@@ -83,6 +85,17 @@ def reduced_of(options: Namespace, source: Source, folder: Folder, name: str) ->
         return nlmodes.reduce(family, **given(options, REDUCTION))
     refuse(options, (*REDUCTION, "invariant"), "cannot change a saved reduced model. Give a family")
     return source.reduced
+
+
+def chosen_for(options: Namespace, source: Source, run: dict[str, Any]) -> ReducedModel:
+    """The smallest reduced model that is found to follow `run` within --max-error."""
+    refuse(options, (*CONTINUATION, "invariant", "floquet", "form"), "is chosen by --max-error")
+    if source.family is not None:
+        raise NlmodesError("--max-error chooses its own family. Start from the model.")
+    most = given(options, ["extra_states"])
+    model = nlmodes.reduce(source.system, tolerance=options.max_error, **run, **most)
+    say(repr(model.report))
+    return model
 
 
 def summary(family: Orbits, output: str | None = None) -> str:
@@ -98,6 +111,13 @@ def summary(family: Orbits, output: str | None = None) -> str:
             f"  The amplitude of {name} reaches {family.amplitude(name).max():.6g}, and the "
             f"effective frequency goes from {backbone[0]:.6g} to {backbone[-1]:.6g}."
         )
+        for q in family.limit_cycles:
+            swing = family.atlas.axis.interpolate(family.amplitude(name), q[None])[0]
+            lines.append(f"  A limit cycle lies at q = {q:.6g}, with {name} of about {swing:.5g}.")
+        lines += [
+            f"  A {r.ratio}:1 resonance with the mode at {r.frequency:.6g} lies at q = {r.q:.4g}."
+            for r in family.resonances
+        ]
     return "\n".join([*lines, f"  Why it ends: {family.stop_reason}."])
 
 
@@ -113,7 +133,9 @@ def _several_modes(options: Namespace, system: System) -> Orbits:
                 "A family of several modes needs a size: --cover STATE, or --q-max with a number "
                 "for each mode."
             )
-    keywords = given(options, ("tolerance", "checkpoint", "max_seconds", "max_memory"))
+    keywords = given(
+        options, ("tolerance", "projection", "checkpoint", "max_seconds", "max_memory")
+    )
     with executor_of(options) as executor:
         try:
             return nlmodes.continue_modes(

@@ -10,7 +10,7 @@ from importlib import import_module
 from typing import Any
 
 from nlmodes.cli.parser import parse
-from nlmodes.errors import NlmodesError, NlmodesWarning
+from nlmodes.core.errors import NlmodesError, NlmodesWarning
 
 FAILED, INTERRUPTED = 1, 130
 

@@ -6,8 +6,8 @@ from pathlib import Path
 from nlmodes.cli import building
 from nlmodes.cli.results import Folder, blank_figure
 from nlmodes.cli.sources import open_source, refuse
-from nlmodes.continuation.family import Orbits
-from nlmodes.errors import NlmodesError
+from nlmodes.core.errors import NlmodesError
+from nlmodes.families.family import Orbits
 
 PICTURE = "diagnostics.png"
 

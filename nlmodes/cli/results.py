@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from nlmodes.errors import NlmodesError
-from nlmodes.tables import atomic_write
+from nlmodes.core.errors import NlmodesError
+from nlmodes.core.files import atomic_write
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,8 +6,8 @@ from nlmodes.cli import building
 from nlmodes.cli.plot import PICTURE, draw
 from nlmodes.cli.results import Folder, say
 from nlmodes.cli.sources import given, open_source, refuse
-from nlmodes.continuation.family import Family, Orbits
-from nlmodes.reduced.reduction import reduce
+from nlmodes.families.family import Family, Orbits
+from nlmodes.projected import reduce
 
 _FAMILY, _REDUCED, _BACKBONE, _ORBITS = "family.npz", "reduced.npz", "backbone.csv", "orbits.csv"
 

@@ -7,31 +7,36 @@ from typing import Any
 
 import numpy as np
 
-from nlmodes.arrays import Array
 from nlmodes.cli import building
 from nlmodes.cli.results import Folder, blank_figure, say
 from nlmodes.cli.sources import given, open_source, read_state, refuse
-from nlmodes.errors import NlmodesError
+from nlmodes.core import checks
+from nlmodes.core.arrays import Array
+from nlmodes.core.errors import NlmodesError
+from nlmodes.expressions.signals import parse_signal
+from nlmodes.grids.fault import after_fault
+from nlmodes.readers.samples import read_samples
 from nlmodes.response.arguments import input_direction
 from nlmodes.simulation import Run, as_signal, check_outputs, check_rtol
-from nlmodes.systems import checks
+from nlmodes.system import System
 from nlmodes.systems.modes import linear_modes
-from nlmodes.systems.system import System
-from nlmodes.systems.text import parse_signal, read_samples
 
 _TABLE, _PICTURE, _FAMILY = "simulation.csv", "simulation.png", "simulation-family.npz"
+_MODEL = "simulation-reduced.npz"
 _SAMPLES_A_PERIOD = 40
 _USUAL_SAMPLES = (1001, 200_001)
+_FAULT_SECONDS = 0.1  # six cycles at 60 Hz, a usual time for breakers to open
 _MOST_VALUES = 2 * 10**8
 
 
 def perform(options: Namespace) -> None:
-    folder, source = Folder(options.out, [_TABLE, _PICTURE, _FAMILY]), open_source(options)
+    folder = Folder(options.out, [_TABLE, _PICTURE, _FAMILY, _MODEL])
+    source = open_source(options)
     system = source.system
     if not building.has_several_modes(options):
         refuse(options, building.PARALLEL, building.ONLY_IN_PARALLEL)
     u = _signal(options, system)
-    t, x0 = _times(options, system, u), read_state(system, options.x0, "--x0")
+    t, x0 = _times(options, system, u), _start(options, system)
     # A fault in the arguments is found before a family is built for them.
     as_signal(u, t, system.n_inputs).at(t[:1])
     check_outputs(system, options.output)
@@ -39,17 +44,30 @@ def perform(options: Namespace) -> None:
     keywords = {"x0": x0, "u": u, "outputs": options.output, **given(options, ["rtol"])}
 
     jobs: list[tuple[Any, dict[str, Any]]] = [(system, keywords)]
-    if building.wants_reduced(options, source):
-        model = building.reduced_of(options, source, folder, _FAMILY)
+    if options.max_error is not None or building.wants_reduced(options, source):
+        if options.max_error is None:
+            model = building.reduced_of(options, source, folder, _FAMILY)
+        else:
+            run_given = {"t": t, "x0": x0, "u": u, "outputs": options.output}
+            model = building.chosen_for(options, source, run_given)
+            model.save(folder.file(_MODEL))
         jobs.insert(0, (model, keywords | {"estimate_error": not options.no_estimate}))
     jobs = [*jobs, (system.linearize(), keywords)] if options.compare else jobs[:1]
     runs: list[Run] = []
     for model, arguments in jobs:
-        run = model.simulate(t, **arguments)
-        path = folder.file(f"simulation-{run.label}.csv" if runs else _TABLE)
-        run.to_csv(path)
-        if run.stop_reason.startswith("interrupted"):
-            raise KeyboardInterrupt(f"The run so far is in {path}.")
+        label = "linear" if runs and model is not system else "full"
+        name = f"simulation-{label}.csv" if runs else _TABLE
+        try:
+            run = model.simulate(t, **arguments)
+        except (KeyboardInterrupt, Exception) as error:
+            if not isinstance(part := getattr(error, "result", None), Run):
+                raise
+            part.to_csv(path := folder.file(name))
+            if isinstance(error, KeyboardInterrupt):
+                raise KeyboardInterrupt(f"The run so far is in {path}.") from None
+            say(f"The run so far is in {path}.")
+            raise
+        run.to_csv(folder.file(name))
         runs.append(run)
     for run in runs:
         say(_summary(run, runs))
@@ -60,11 +78,22 @@ def perform(options: Namespace) -> None:
     folder.report()
 
 
+def _start(options: Namespace, system: System) -> Array | None:
+    details = "fault_duration", "fault_reactance", "fault_wait"
+    if options.fault is None:
+        refuse(options, details, "needs a --fault")
+        return read_state(system, options.x0, "--x0")
+    refuse(options, ["x0"], "and --fault both give the start. Leave one out")
+    chosen = {key.removeprefix("fault_"): value for key, value in given(options, details).items()}
+    bus = int(options.fault) if options.fault.isdecimal() else options.fault
+    return after_fault(system, bus, **{"duration": _FAULT_SECONDS} | chosen)
+
+
 def _signal(options: Namespace, system: System) -> Any:
     """None, a function of t, or (times, values)."""
     text = options.signal
     if text is None:
-        refuse(options, ["channel", "decimal"], "needs a --signal")
+        refuse(options, ["channel", "decimal", "columns"], "needs a --signal")
         return None
     if system.n_inputs == 0:
         raise NlmodesError(
@@ -73,10 +102,13 @@ def _signal(options: Namespace, system: System) -> Any:
         )
     driven = system.input_names if options.channel is None else (options.channel,)
     spread = np.array([input_direction(system, name) for name in driven])
-    if os.path.exists(text) or text.lower().endswith((".csv", ".tsv", ".txt", ".dat")):
-        times, values = read_samples(text, inputs=driven, decimal=options.decimal)
+    if os.path.exists(text) or text.lower().endswith((".csv", ".tsv", ".txt", ".dat", ".gz")):
+        times, values = read_samples(
+            text, inputs=driven, decimal=options.decimal, columns=options.columns
+        )
         _check_count(values.shape[1], driven)
         return times, values @ spread
+    refuse(options, ["columns"], "is for a CSV file")
     refuse(options, ["decimal"], "is for a CSV file. An expression takes a decimal point")
     function = parse_signal(text)
     _check_count(text.count(";") + 1, driven)

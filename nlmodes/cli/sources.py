@@ -9,17 +9,20 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from nlmodes.arrays import Array
-from nlmodes.continuation.family import Orbits
-from nlmodes.errors import NlmodesError
+from nlmodes.cli.flags.model import CHANGES, SOLID, solid_changes
+from nlmodes.core.arrays import Array
+from nlmodes.core.errors import NlmodesError
+from nlmodes.families.family import Orbits
+from nlmodes.loading import load
 from nlmodes.models import BUILTIN
+from nlmodes.readers.loading import is_grid_file, load_changed
 from nlmodes.reduced.model import ReducedModel
 from nlmodes.simulation import check_state
-from nlmodes.storage import load
-from nlmodes.systems.system import System
-from nlmodes.systems.text import load_model
+from nlmodes.system import System
 
 _BUILTIN = BUILTIN | {make.__name__: make for make in BUILTIN.values()}
+
+_ITEM = re.compile(r"[^,=\s][^,=]*=[^,\s]*|[^,\s]+")
 
 
 class Source(NamedTuple):
@@ -34,7 +37,7 @@ def open_source(options: Namespace) -> Source:
         refuse(options, ["model"], "is for a saved result, and MODEL is a model already")
         return Source(_system(options.source, options))
     if options.model is None:
-        refuse(options, ["set", "inputs"], "cannot change a saved result. Start from the model")
+        refuse(options, CHANGES, "cannot change a saved result. Start from the model")
     saved = load(path, None if options.model is None else _system(options.model, options))
     if isinstance(saved, ReducedModel):
         return Source(saved.system, saved.family, saved)
@@ -56,7 +59,8 @@ def read_state(system: System, words: Sequence[str] | None, flag: str) -> Array 
     """A state from NAME=VALUE words, which rest completes, or from a value for every state."""
     if words is None:
         return None
-    items = [item for word in words for item in re.split(r"[,\s]+", word.strip(" ()[]")) if item]
+    # A name may hold blanks, as those of a grid do, so only a blank after a value ends an item.
+    items = [item for word in words for item in _ITEM.findall(word.strip(" ()[]"))]
     parts = [item.rpartition("=") for item in items]
     try:
         values = [float(value) for _, _, value in parts]
@@ -79,6 +83,8 @@ def _saved_file(name: str) -> Path | None:
     path = Path(os.path.expanduser(name))
     if os.path.isdir(path):
         return path / "family.npz"
+    if is_grid_file(path):  # an .xlsx is a ZIP archive too
+        return None
     try:
         with open(path, "rb") if os.path.isfile(path) else open(os.devnull, "rb") as file:
             packed = file.read(4) == b"PK\x03\x04"
@@ -91,6 +97,8 @@ def _system(name: str, options: Namespace) -> System:
     changes = dict(options.set or ())
     if name in _BUILTIN:
         refuse(options, ["inputs"], "is for a model file. A built-in model has its own inputs")
+        refuse(options, ["dynamics"], "is for the case file of a grid")
+        refuse(options, SOLID, "is for a mesh or a deck")
         return _builtin(name, changes)
     if "." not in name and not os.path.exists(name):
         close = difflib.get_close_matches(name.lower(), _BUILTIN, n=1)
@@ -99,7 +107,7 @@ def _system(name: str, options: Namespace) -> System:
     inputs = options.inputs and [
         part for word in options.inputs for part in word.split(",") if part
     ]
-    return load_model(name, inputs=inputs, parameters=changes)
+    return load_changed(name, inputs, changes, options.dynamics, solid_changes(options))
 
 
 def _builtin(name: str, changes: dict[str, float]) -> System:

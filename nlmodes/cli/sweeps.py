@@ -10,8 +10,8 @@ import nlmodes
 from nlmodes.cli import building
 from nlmodes.cli.results import Folder, say
 from nlmodes.cli.sources import Source, refuse
-from nlmodes.errors import NlmodesError
-from nlmodes.tables import write_csv
+from nlmodes.core.errors import NlmodesError
+from nlmodes.core.files import write_csv
 
 _INDEX = "sweep.csv"
 
@@ -39,17 +39,19 @@ def sweep_curves(
     options: Namespace,
     model: Any,
     keywords: dict[str, Any],
-    band: tuple[float, float],
+    amplitudes: list[Any],
+    band: Any,
     folder: Folder,
     draw: Callable[..., None],
     summary: Callable[..., str],
 ) -> None:
-    sweep = _run(nlmodes.sweep_responses, options, keywords, model, options.amplitude, band)
+    sweep = _run(nlmodes.sweep_responses, options, keywords, model, amplitudes, band)
     names = [f"{name}.csv" for name in _names("response-", len(sweep))]
     found = []
     for name, case, curve in zip(names, sweep.cases, sweep, strict=True):
         if curve is not None:
             curve.to_csv(folder.file(name))
+            curve.save(folder.file(name.removesuffix("csv") + "npz"))
             say(f"{name}: {_label(case)}\n{summary(curve)}")
             found.append((curve, _label(case)))
     if found:
@@ -59,6 +61,23 @@ def sweep_curves(
         "peak_amplitude": lambda curve: curve.peak.amplitude,
     }
     _finish(sweep, names, columns, folder)
+
+
+def sweep_maps(
+    options: Namespace,
+    model: Any,
+    keywords: dict[str, Any],
+    ranges: tuple[Any, Any],
+    folder: Folder,
+    write: Callable[..., None],
+) -> None:
+    sweep = _run(nlmodes.sweep_bifurcations, options, keywords, model, *ranges)
+    names = _names("bifurcations-", len(sweep))
+    for name, case, found in zip(names, sweep.cases, sweep, strict=True):
+        if found is not None:
+            say(f"{name}: {_label(case)}")
+            write(found, folder, name)
+    _finish(sweep, names, {"curves": len}, folder)
 
 
 def _run(sweeper: Any, options: Namespace, keywords: dict[str, Any], *arguments: Any) -> Any:
@@ -80,7 +99,17 @@ def _names(stem: str, count: int) -> list[str]:
 
 
 def _label(case: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name} = {value:g}" for name, value in case.items() if value is not None)
+    shown = {name: _cell(value) for name, value in case.items() if value is not None}
+    return ", ".join(
+        f"{k} = {v}" if isinstance(v, str) else f"{k} = {v:g}" for k, v in shown.items()
+    )
+
+
+def _cell(value: Any) -> Any:
+    """An amplitude that is a range or a function is put into words."""
+    if isinstance(value, tuple):
+        return f"{value[0]:g} to {value[1]:g}"
+    return str(value) if callable(value) else value
 
 
 def _finish(
@@ -88,7 +117,7 @@ def _finish(
 ) -> None:
     """Write the index. Cases that failed are in it, and make the command fail."""
     columns: dict[str, Any] = {"result": names}
-    columns |= {key: [case[key] for case in sweep.cases] for key in sweep.cases[0]}
+    columns |= {key: [_cell(case[key]) for case in sweep.cases] for key in sweep.cases[0]}
     for name, figure in figures.items():
         columns[name] = [np.nan if result is None else figure(result) for result in sweep]
     columns["completed"] = [result is not None and result.completed for result in sweep]

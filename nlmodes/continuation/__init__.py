@@ -1,1 +1,1 @@
-"""Continuation: the stepper, and the families of orbits that it grows."""
+"""The stepper and the arclength tracer. Neither knows what it is following."""

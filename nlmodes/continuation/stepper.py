@@ -1,15 +1,10 @@
 """The step driver of every continuation: it sizes the steps, always ends, and says why."""
 
-import sys
-import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from nlmodes.periodic.floquet import NOT_FINITE, Diverged
-
-INTERRUPTED = "interrupted by the user"
-_RAISED = "the model raised "
-_QUIET_SECONDS = 1.5
+from nlmodes.core.progress import Progress
+from nlmodes.core.stops import INTERRUPTED, NO_CONVERGENCE, Diverged, Reason, Stop
 
 
 class Step(NamedTuple):
@@ -17,23 +12,19 @@ class Step(NamedTuple):
 
     accepted: bool
     next_size: float
-    note: str = ""  #: if accepted, a reason to stop here; otherwise why the attempt was refused
+    stop: Stop | None = None  #: if accepted, why to stop here; otherwise why it was refused
     done: float = 0.0  #: for the progress bar: how far the work has come, in units of `total`
 
 
 class Ending(NamedTuple):
-    reason: str
-    stalled: bool  #: the steps shrank to nothing or ran out; `reason` is the last refusal
+    """How a continuation ended."""
 
+    stop: Stop
+    stalled: bool  #: the steps shrank to nothing or ran out; `stop` is then the last refusal
 
-def raised(error: BaseException) -> str:
-    """The reason to give when the user's model has raised an exception."""
-    return f"{_RAISED}{type(error).__name__}: {error}"
-
-
-def is_failure(reason: str) -> bool:
-    """Whether work was cut off, as opposed to ending at a goal or at a limit of the method."""
-    return reason in (INTERRUPTED, NOT_FINITE) or reason.startswith(_RAISED)
+    @property
+    def reason(self) -> Reason:
+        return self.stop.reason
 
 
 def march(
@@ -42,7 +33,7 @@ def march(
     *,
     smallest: Callable[[], float],
     most_steps: int,
-    progress: "Progress | None" = None,
+    progress: Progress | None = None,
 ) -> Ending:
     """Call `attempt(size)` until it gives a reason to stop.
 
@@ -55,45 +46,17 @@ def march(
             try:
                 step = attempt(size)
             except Diverged as failure:
-                step = Step(False, size / 2, str(failure))
+                step = Step(False, size / 2, failure.stop)
             if step.accepted:
                 if progress is not None:
                     progress.show(step.done)
-                if step.note:
-                    return Ending(step.note, stalled=False)
+                if step.stop:
+                    return Ending(step.stop, stalled=False)
             elif step.next_size < smallest():
-                return Ending(step.note, stalled=True)
+                return Ending(step.stop or NO_CONVERGENCE, stalled=True)
             # Growing straight after a refusal would most often earn another.
             size = min(size, step.next_size) if cautious else step.next_size
             cautious = not step.accepted
     except KeyboardInterrupt:
         return Ending(INTERRUPTED, stalled=False)
-    return Ending(f"the limit of {most_steps} steps was reached", stalled=True)
-
-
-class Progress:
-    """A bar that appears only on long work. `shown=None` means: when stderr is a terminal."""
-
-    def __init__(self, label: str, total: float | None, shown: bool | None) -> None:
-        self.label, self.total, self._bar = label, total, None
-        watched = (
-            hasattr(sys.stderr, "isatty") and sys.stderr.isatty() or "ipykernel" in sys.modules
-        )
-        self._shown = watched if shown is None else shown
-        self._due = time.monotonic() + (_QUIET_SECONDS if shown is None else 0)
-
-    def show(self, done: float) -> None:
-        if self._bar is None and self._shown and time.monotonic() >= self._due:
-            from tqdm import tqdm
-
-            layout = "{l_bar}{bar}| {elapsed}<{remaining}" if self.total else "{desc} {n:.4g}"
-            self._bar = tqdm(desc=self.label, total=self.total, bar_format=layout, leave=False)
-        if self._bar is not None:
-            self._bar.update(min(done, self.total or done) - self._bar.n)
-
-    def __enter__(self) -> "Progress":
-        return self
-
-    def __exit__(self, *details: Any) -> None:
-        if self._bar is not None:
-            self._bar.close()
+    return Ending(Stop(Reason.LIMIT, f"the limit of {most_steps} steps was reached"), stalled=True)

@@ -7,7 +7,7 @@ from nlmodes.models.grids import ieee9, new_england, swing_network
 from nlmodes.models.mechanical import duffing, internal_resonance, pendulum, shaw_pierre
 from nlmodes.models.neurons import hodgkin_huxley
 from nlmodes.models.oscillators import planar_oscillators
-from nlmodes.systems.system import System
+from nlmodes.system import System
 
 #: The models that the command knows by name. None needs an argument.
 BUILTIN: dict[str, Callable[..., System]] = {

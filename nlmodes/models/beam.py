@@ -6,12 +6,12 @@ import numba
 import numpy as np
 from scipy import sparse
 
-from nlmodes.models.builtin import builtin, compiled
-from nlmodes.systems import checks
+from nlmodes.core import checks
+from nlmodes.models.builtin import builtin
+from nlmodes.native.kernels import OK, c_function, kernel
+from nlmodes.structures.second_order import Force, Structure
+from nlmodes.system import System
 from nlmodes.systems.field import VectorField
-from nlmodes.systems.native import OK, kernel
-from nlmodes.systems.second_order import Force, Structure
-from nlmodes.systems.system import System
 
 # Beyond this, rounding in the stiffness matrix spoils the first frequency.
 MAX_ELEMENTS = 2_000
@@ -36,6 +36,26 @@ def von_karman_beam(
 
     The state is (axial, deflection, slope), node by node from the root, and then their rates. The
     input is a uniform transverse load per unit length; the output `tip` is the last deflection.
+
+    Parameters
+    ----------
+    elements : int, optional
+        The number of equal elements, at most 2,000.
+    length, width, thickness : float, optional
+        Of the beam, whose section is a rectangle.
+    E, density, viscosity : float, optional
+        Of the material. The defaults are for aluminium, in SI units.
+
+    Returns
+    -------
+    System
+        With 6 states for each element.
+
+    Examples
+    --------
+    >>> import nlmodes as nm
+    >>> round(float(nm.linear_modes(nm.models.von_karman_beam()).frequencies.min()), 2)
+    5.17
     """
     count = checks.count(elements, "elements", 1, MAX_ELEMENTS)
     names = [f"{name}_{j + 1}" for j in range(count) for name in ("axial", "deflection", "slope")]
@@ -60,7 +80,7 @@ def _field(
     E: float,
     density: float,
     viscosity: float,
-) -> VectorField:
+) -> tuple[VectorField, Structure]:
     h, area, m = length / count, width * thickness, 3 * count
     s, zero = _POINTS, 0 * _POINTS
     axial = np.array([1 - s, zero, zero, s, zero, zero])
@@ -79,10 +99,9 @@ def _field(
     widths = np.minimum(3 * (np.arange(m) // 3 + 2), m) - first
     indices = [np.r_[a : a + w, m + a : m + a + w] for a, w in zip(first, widths, strict=True)]
     data = np.array([count, h, E * area, E * area * thickness**2 / 12, viscosity / E])
-    addresses = compiled(_force).address, compiled(_tangent).address
-    return structure.field(
-        Force(*addresses, data, np.r_[0, np.cumsum(2 * widths)], np.concatenate(indices))
-    )
+    addresses = c_function(_force).address, c_function(_tangent).address
+    force = Force(*addresses, data, np.r_[0, np.cumsum(2 * widths)], np.concatenate(indices))
+    return structure.field(force), structure
 
 
 @kernel

@@ -1,19 +1,19 @@
 """What the built-in models share: C functions compiled on first use, and a recipe."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
 from typing import Any
 
 import numpy as np
 
-from nlmodes.arrays import Array
-from nlmodes.errors import NlmodesError
-from nlmodes.systems import checks
+from nlmodes.core import checks
+from nlmodes.core.arrays import Array
+from nlmodes.core.errors import NlmodesError
+from nlmodes.native.kernels import c_function
+from nlmodes.native.records import pack
+from nlmodes.structures.second_order import Structure
+from nlmodes.system import System
+from nlmodes.systems.definition import Definition
 from nlmodes.systems.field import VectorField
-from nlmodes.systems.native import c_function
-from nlmodes.systems.system import System
-
-compiled = cache(c_function)
 
 
 def native_field(
@@ -25,17 +25,21 @@ def native_field(
     n_inputs: int = 1,
     mass: Any = None,
 ) -> VectorField:
-    """`columns` lists, row by row, the columns of the entries that `jacobian` writes."""
+    """`data` is a record or a list of numbers.
+
+    `columns` lists, row by row, the columns of the entries that `jacobian` writes.
+    """
     n = len(columns)
     indptr = np.cumsum([0, *map(len, columns)], dtype=np.int64)
     pattern = indptr, np.concatenate(columns).astype(np.int64), np.arange(n, dtype=np.int64)
-    addresses = compiled(rhs).address, compiled(jacobian).address
-    return VectorField(n, n_inputs, *addresses, np.array(data, float), *pattern, np.ones(n), mass)
+    addresses = c_function(rhs).address, c_function(jacobian).address
+    block = pack(data) if hasattr(data, "_fields") else np.array(data, float)
+    return VectorField(n, n_inputs, *addresses, block, *pattern, np.ones(n), mass)
 
 
 def builtin(
     name: str,
-    make_field: Callable[[Array], VectorField],
+    make_field: Callable[[Array], VectorField | tuple[VectorField, Structure]],
     parameters: Mapping[str, float],
     state_names: Sequence[str],
     input_names: Sequence[str],
@@ -47,13 +51,16 @@ def builtin(
 ) -> System:
     """`make_field` gets the parameters' values in order. `arguments` are those fixed for good."""
 
-    def bind(values: dict[str, float]) -> System:
+    def bind(values: dict[str, float]) -> Definition:
         for key in positive:
             if values[key] <= 0:
                 raise NlmodesError(f"Parameter {key!r} must be positive, not {values[key]:g}.")
         recipe = {"kind": "builtin", "name": name, "arguments": dict(arguments or {})}
-        return System._from_field(
-            make_field(np.array(list(values.values()))),
+        made = make_field(np.array(list(values.values())))
+        field, structure = made if isinstance(made, tuple) else (made, None)
+        return Definition(
+            field=field,
+            structure=structure,
             state_names=state_names,
             input_names=input_names,
             parameters=values,
@@ -64,4 +71,4 @@ def builtin(
             rebind=bind,
         )
 
-    return bind(checks.parameter_values(parameters))
+    return System._of(bind(checks.parameter_values(parameters)))

@@ -2,18 +2,18 @@
 
 import json
 from importlib import resources
-from typing import Any
+from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
-from nlmodes.arrays import Array
-from nlmodes.errors import NlmodesError
+from nlmodes.core import checks
+from nlmodes.core.arrays import Array
+from nlmodes.core.errors import NlmodesError
 from nlmodes.models.builtin import builtin, native_field
-from nlmodes.systems import checks
+from nlmodes.native.kernels import OK
+from nlmodes.native.records import Reals, Reals2, unpack
+from nlmodes.system import System
 from nlmodes.systems.field import VectorField
-from nlmodes.systems.native import OK
-from nlmodes.systems.system import System
 
 
 def swing_network(
@@ -25,8 +25,33 @@ def swing_network(
         Pe_i = sum_j E_i E_j (G_ij cos(delta_i - delta_j) + B_ij sin(delta_i - delta_j))
 
     The state is (phi_12..phi_1m, w_1..w_m): phi_1j = delta_1 - delta_j, and w_i is the speed less
-    omega0, in rad/s. `delta0` guesses the angles at rest. D, E and Pm may be single numbers.
-    The parameters are H_1.., D_1.., E_1.. and Pm_1..
+    omega0, in rad/s. The parameters are H_1.., D_1.., E_1.. and Pm_1..
+
+    Parameters
+    ----------
+    H : array_like, shape (m,)
+        The inertia constants, in seconds.
+    D, E, Pm : float or array_like, shape (m,)
+        The damping, the internal voltages and the mechanical powers.
+    G, B : array_like, shape (m, m)
+        The conductances and susceptances between the internal nodes.
+    omega0 : float
+        The synchronous speed, in rad/s.
+    delta0 : array_like, shape (m,), optional
+        A guess of the angles at rest. Default: zero.
+
+    Returns
+    -------
+    System
+        With 2 m - 1 states, and a change of power for each machine as its inputs.
+
+    Examples
+    --------
+    >>> import nlmodes as nm
+    >>> G, B = [[0, 0], [0, 0]], [[-2, 2], [2, -2]]
+    >>> pair = nm.models.swing_network(H=[5, 5], D=5, E=1, Pm=[1, -1], G=G, B=B, omega0=377)
+    >>> nm.linear_modes(pair).fixed_point[:1].round(4).tolist()  # 30 degrees
+    [0.5236]
     """
     given = {"H": H, "D": D, "E": E, "Pm": Pm, "G": G, "B": B, "omega0": omega0, "delta0": delta0}
     arrays = _checked(given)
@@ -36,8 +61,22 @@ def swing_network(
 def ieee9(*, fault: bool = False) -> System:
     """The 3-machine, 9-bus system of Anderson and Fouad, with D = H, at 60 Hz.
 
-    With `fault`, the same system during a solid three-phase fault at bus 7. That one has no fixed
-    point: simulate it from the fixed point of `ieee9()`.
+    Parameters
+    ----------
+    fault : bool, optional
+        True gives the system during a solid three-phase fault at bus 7. That one has no fixed
+        point: simulate it from the fixed point of `ieee9()`.
+
+    Returns
+    -------
+    System
+        A `swing_network` of 5 states.
+
+    Examples
+    --------
+    >>> import nlmodes as nm
+    >>> nm.linear_modes(nm.models.ieee9()).frequencies[:2].round(2).tolist()
+    [8.69, 13.36]
     """
     case = _case("ieee9")
     if fault:
@@ -46,7 +85,19 @@ def ieee9(*, fault: bool = False) -> System:
 
 
 def new_england() -> System:
-    """The 10-machine, 39-bus New England system, with D = H, at 60 Hz."""
+    """The 10-machine, 39-bus New England system, with D = H, at 60 Hz.
+
+    Returns
+    -------
+    System
+        A `swing_network` of 19 states.
+
+    Examples
+    --------
+    >>> import nlmodes as nm
+    >>> len(nm.linear_modes(nm.models.new_england()).frequencies)
+    9
+    """
     return _network("new_england", _checked(_case("new_england")), {})
 
 
@@ -78,8 +129,7 @@ def _network(name: str, arrays: dict[str, Array], arguments: dict[str, Any]) -> 
         H, D, E, Pm = values.reshape(4, m)
         gain = arrays["omega0"] / (2 * H)
         weights = np.outer(gain * E, E)
-        matrices = (weights * arrays["G"]).ravel(), (weights * arrays["B"]).ravel()
-        data = np.concatenate([[m], gain, gain * Pm, D / (2 * H), *matrices])
+        data = _Network(gain, gain * Pm, D / (2 * H), weights * arrays["G"], weights * arrays["B"])
         columns = [[m - 1, m - 1 + j] for j in range(1, m)]
         columns += [[*range(m - 1), m - 1 + i] for i in range(m)]
         return native_field(_rhs, _jacobian, data, columns, n_inputs=m)
@@ -96,20 +146,30 @@ def _network(name: str, arrays: dict[str, Array], arguments: dict[str, Any]) -> 
     )
 
 
+class _Network(NamedTuple):
+    """The terms of w_i', each already divided by the machine's inertia."""
+
+    gain: Reals
+    drive: Reals
+    drag: Reals
+    G: Reals2
+    B: Reals2
+
+
 def _rhs(x: Any, u: Any, data: Any, out: Any) -> int:
-    m = int(numba.carray(data, 1, np.float64)[0])
-    p = numba.carray(data, 1 + 3 * m + 2 * m * m, np.float64)
+    network = unpack(_Network, data)
+    m = len(network.gain)
     cos, sin = np.empty(m), out  # the angle rows and the first speed row are written last
     cos[0], sin[0] = 1.0, 0.0
     for j in range(1, m):
         cos[j], sin[j] = np.cos(x[j - 1]), -np.sin(x[j - 1])
     for i in range(m - 1, -1, -1):
-        G, B = p[1 + (3 + i) * m :], p[1 + (3 + m + i) * m :]
+        G, B = network.G[i], network.B[i]
         real = imaginary = 0.0
         for j in range(m):
             real += G[j] * cos[j] - B[j] * sin[j]
             imaginary += G[j] * sin[j] + B[j] * cos[j]
-        supplied = p[1 + m + i] + p[1 + i] * u[i] - p[1 + 2 * m + i] * x[m - 1 + i]
+        supplied = network.drive[i] + network.gain[i] * u[i] - network.drag[i] * x[m - 1 + i]
         out[m - 1 + i] = supplied - (cos[i] * real + sin[i] * imaginary)
     for j in range(1, m):
         out[j - 1] = x[m - 1] - x[m - 1 + j]
@@ -117,15 +177,15 @@ def _rhs(x: Any, u: Any, data: Any, out: Any) -> int:
 
 
 def _jacobian(x: Any, u: Any, data: Any, out: Any) -> int:
-    m = int(numba.carray(data, 1, np.float64)[0])
-    p = numba.carray(data, 1 + 3 * m + 2 * m * m, np.float64)
+    network = unpack(_Network, data)
+    m = len(network.gain)
     cos, sin = np.empty(m), np.empty(m)
     cos[0], sin[0] = 1.0, 0.0
     for j in range(1, m):
         cos[j], sin[j] = np.cos(x[j - 1]), -np.sin(x[j - 1])
         out[2 * j - 2], out[2 * j - 1] = 1.0, -1.0
     for i in range(m):
-        G, B = p[1 + (3 + i) * m :], p[1 + (3 + m + i) * m :]
+        G, B = network.G[i], network.B[i]
         row, total = 2 * (m - 1) + i * m, 0.0
         for j in range(m):
             apart_sin, apart_cos = (
@@ -138,5 +198,5 @@ def _jacobian(x: Any, u: Any, data: Any, out: Any) -> int:
                 out[row + j - 1] = slope
         if i > 0:
             out[row + i - 1] = -total
-        out[row + m - 1] = -p[1 + 2 * m + i]
+        out[row + m - 1] = -network.drag[i]
     return OK

@@ -5,15 +5,32 @@ from typing import Any
 import numba
 import numpy as np
 
-from nlmodes.arrays import Array
+from nlmodes.core.arrays import Array
 from nlmodes.models.builtin import builtin, native_field
+from nlmodes.native.kernels import OK
+from nlmodes.system import System
 from nlmodes.systems.field import VectorField
-from nlmodes.systems.native import OK
-from nlmodes.systems.system import System
 
 
 def pendulum(*, m: float = 0.104, L: float = 9.8, g: float = 9.8, b: float = 1.0) -> System:
-    """m L^2 phi'' + b phi' + m g L sin(phi) = torque, with the values of Wilson and Sun."""
+    """m L^2 phi'' + b phi' + m g L sin(phi) = torque, with the values of Wilson and Sun.
+
+    Parameters
+    ----------
+    m, L, g, b : float, optional
+        The mass, the length, gravity and the damping at the pivot.
+
+    Returns
+    -------
+    System
+        With the states phi and w, its rate, and the input torque.
+
+    Examples
+    --------
+    >>> import nlmodes as nm
+    >>> nm.models.pendulum().rhs([0, 1]).round(3).tolist()
+    [1.0, -0.1]
+    """
 
     def field(values: Array) -> VectorField:
         m, L, g, b = values
@@ -25,20 +42,37 @@ def pendulum(*, m: float = 0.104, L: float = 9.8, g: float = 9.8, b: float = 1.0
 
 
 def _pendulum(x: Any, u: Any, data: Any, out: Any) -> int:
-    p = numba.carray(data, 3, np.float64)
+    gravity, drag, gain = numba.carray(data, 3, np.float64)
     out[0] = x[1]
-    out[1] = p[2] * u[0] - p[0] * np.sin(x[0]) - p[1] * x[1]
+    out[1] = gain * u[0] - gravity * np.sin(x[0]) - drag * x[1]
     return OK
 
 
 def _pendulum_jacobian(x: Any, u: Any, data: Any, out: Any) -> int:
-    p = numba.carray(data, 3, np.float64)
-    out[0], out[1], out[2] = 1.0, -p[0] * np.cos(x[0]), -p[1]
+    gravity, drag, _ = numba.carray(data, 3, np.float64)
+    out[0], out[1], out[2] = 1.0, -gravity * np.cos(x[0]), -drag
     return OK
 
 
 def duffing(*, damping: float = 0.05, stiffness: float = 1.0, cubic: float = 1.0) -> System:
-    """x'' + damping x' + stiffness x + cubic x^3 = force."""
+    """x'' + damping x' + stiffness x + cubic x^3 = force.
+
+    Parameters
+    ----------
+    damping, stiffness, cubic : float, optional
+        A positive `cubic` makes the spring harden, and a negative one soften.
+
+    Returns
+    -------
+    System
+        With the states x and v, and the input force.
+
+    Examples
+    --------
+    >>> import nlmodes as nm
+    >>> nm.models.duffing(cubic=0.5).rhs([2, 0]).tolist()
+    [0.0, -6.0]
+    """
 
     def field(values: Array) -> VectorField:
         return native_field(_duffing, _duffing_jacobian, values, [[1], [0, 1]])
@@ -48,20 +82,39 @@ def duffing(*, damping: float = 0.05, stiffness: float = 1.0, cubic: float = 1.0
 
 
 def _duffing(x: Any, u: Any, data: Any, out: Any) -> int:
-    p = numba.carray(data, 3, np.float64)
+    c, k, cubic = numba.carray(data, 3, np.float64)
     out[0] = x[1]
-    out[1] = u[0] - p[0] * x[1] - (p[1] + p[2] * x[0] * x[0]) * x[0]
+    out[1] = u[0] - c * x[1] - (k + cubic * x[0] * x[0]) * x[0]
     return OK
 
 
 def _duffing_jacobian(x: Any, u: Any, data: Any, out: Any) -> int:
-    p = numba.carray(data, 3, np.float64)
-    out[0], out[1], out[2] = 1.0, -p[1] - 3 * p[2] * x[0] * x[0], -p[0]
+    c, k, cubic = numba.carray(data, 3, np.float64)
+    out[0], out[1], out[2] = 1.0, -k - 3 * cubic * x[0] * x[0], -c
     return OK
 
 
 def shaw_pierre(*, damping: float = 0.03, stiffness: float = 3.0, cubic: float = 0.5) -> System:
-    """x'' + damping S x' + stiffness S x + (cubic x1^3, 0) = (force, 0), S = [[2, -1], [-1, 2]]."""
+    """x'' + damping S x' + stiffness S x + (cubic x1^3, 0) = (force, 0), S = [[2, -1], [-1, 2]].
+
+    Parameters
+    ----------
+    damping, stiffness : float, optional
+        Of each of the three dampers and springs that hold the two unit masses between walls.
+    cubic : float, optional
+        Of the spring between the first mass and its wall.
+
+    Returns
+    -------
+    System
+        With the states x1, x2, v1 and v2, and the input force.
+
+    Examples
+    --------
+    >>> import nlmodes as nm
+    >>> nm.linear_modes(nm.models.shaw_pierre()).frequencies[:2].round(3).tolist()
+    [1.732, 3.0]
+    """
 
     def field(values: Array) -> VectorField:
         columns = [[2], [3], [0, 1, 2, 3], [0, 1, 2, 3]]
@@ -72,19 +125,18 @@ def shaw_pierre(*, damping: float = 0.03, stiffness: float = 3.0, cubic: float =
 
 
 def _shaw_pierre(x: Any, u: Any, data: Any, out: Any) -> int:
-    p = numba.carray(data, 3, np.float64)
-    first, second = p[0] * x[2] + p[1] * x[0], p[0] * x[3] + p[1] * x[1]
+    c, k, cubic = numba.carray(data, 3, np.float64)
+    first, second = c * x[2] + k * x[0], c * x[3] + k * x[1]
     out[0], out[1] = x[2], x[3]
-    out[2] = u[0] - 2 * first + second - p[2] * x[0] * x[0] * x[0]
+    out[2] = u[0] - 2 * first + second - cubic * x[0] * x[0] * x[0]
     out[3] = first - 2 * second
     return OK
 
 
 def _shaw_pierre_jacobian(x: Any, u: Any, data: Any, out: Any) -> int:
-    p = numba.carray(data, 3, np.float64)
-    c, k = p[0], p[1]
+    c, k, cubic = numba.carray(data, 3, np.float64)
     out[0], out[1] = 1.0, 1.0
-    out[2], out[3], out[4], out[5] = -2 * k - 3 * p[2] * x[0] * x[0], k, -2 * c, c
+    out[2], out[3], out[4], out[5] = -2 * k - 3 * cubic * x[0] * x[0], k, -2 * c, c
     out[6], out[7], out[8], out[9] = k, -2 * k, c, -2 * c
     return OK
 
@@ -95,6 +147,24 @@ def internal_resonance(
     """Two modes in 1:2 resonance.
 
     x1'' + c1 x1' + k1 x1 + coupling x1 x2 = force, and x2'' + c2 x2' + k2 x2 + coupling x1^2 = 0.
+
+    Parameters
+    ----------
+    c1, c2, k1, k2 : float, optional
+        The damping and the stiffness of each mode.
+    coupling : float, optional
+        Of the quadratic terms, which pass energy between the modes.
+
+    Returns
+    -------
+    System
+        With the states x1, x2, v1 and v2, and the input force.
+
+    Examples
+    --------
+    >>> import nlmodes as nm
+    >>> nm.linear_modes(nm.models.internal_resonance()).frequencies[:2].round(3).tolist()
+    [1.0, 2.0]
     """
 
     def field(values: Array) -> VectorField:
@@ -106,16 +176,16 @@ def internal_resonance(
 
 
 def _resonance(x: Any, u: Any, data: Any, out: Any) -> int:
-    p = numba.carray(data, 5, np.float64)
+    c1, c2, k1, k2, coupling = numba.carray(data, 5, np.float64)
     out[0], out[1] = x[2], x[3]
-    out[2] = u[0] - p[0] * x[2] - (p[2] + p[4] * x[1]) * x[0]
-    out[3] = -p[1] * x[3] - p[3] * x[1] - p[4] * x[0] * x[0]
+    out[2] = u[0] - c1 * x[2] - (k1 + coupling * x[1]) * x[0]
+    out[3] = -c2 * x[3] - k2 * x[1] - coupling * x[0] * x[0]
     return OK
 
 
 def _resonance_jacobian(x: Any, u: Any, data: Any, out: Any) -> int:
-    p = numba.carray(data, 5, np.float64)
+    c1, c2, k1, k2, coupling = numba.carray(data, 5, np.float64)
     out[0], out[1] = 1.0, 1.0
-    out[2], out[3], out[4] = -p[2] - p[4] * x[1], -p[4] * x[0], -p[0]
-    out[5], out[6], out[7] = -2 * p[4] * x[0], -p[3], -p[1]
+    out[2], out[3], out[4] = -k1 - coupling * x[1], -coupling * x[0], -c1
+    out[5], out[6], out[7] = -2 * coupling * x[0], -k2, -c2
     return OK

@@ -5,19 +5,35 @@ from typing import Any
 import numba
 import numpy as np
 
-from nlmodes.arrays import Array
+from nlmodes.core.arrays import Array
 from nlmodes.models.builtin import builtin, native_field
+from nlmodes.native.kernels import OK, kernel
+from nlmodes.system import System
 from nlmodes.systems.field import VectorField
-from nlmodes.systems.native import OK, kernel
-from nlmodes.systems.system import System
 
 _MEMBRANE = {"C": 1.0, "gNa": 120.0, "gK": 36.0, "gL": 0.3, "ENa": 50.0, "EK": -77.0, "EL": -54.4}
 
 
 def hodgkin_huxley(*, I: float = 8.0) -> System:  # noqa: E741
-    """The state is (V, m, h, n). `I` is the steady injected current, and the input adds to it.
+    """Hodgkin and Huxley's model of the squid's axon, in mV and ms.
 
-    The other parameters are C, gNa, gK, gL, ENa, EK and EL.
+    `with_parameters` also changes C, gNa, gK, gL, ENa, EK and EL.
+
+    Parameters
+    ----------
+    I : float, optional
+        The steady injected current, in uA/cm^2.
+
+    Returns
+    -------
+    System
+        With the states V, m, h and n, and the input current, which adds to `I`.
+
+    Examples
+    --------
+    >>> import nlmodes as nm
+    >>> round(float(nm.linear_modes(nm.models.hodgkin_huxley(I=0)).fixed_point[0]))
+    -65
     """
 
     def field(values: Array) -> VectorField:

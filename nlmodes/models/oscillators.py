@@ -1,17 +1,18 @@
 """A population of planar oscillators, coupled through their mean."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from scipy import sparse
 
-from nlmodes.arrays import Array
+from nlmodes.core import checks
+from nlmodes.core.arrays import Array
 from nlmodes.models.builtin import builtin, native_field
-from nlmodes.systems import checks
+from nlmodes.native.kernels import OK
+from nlmodes.native.records import Reals, unpack
+from nlmodes.system import System
+from nlmodes.systems.definition import MAX_STATES
 from nlmodes.systems.field import VectorField
-from nlmodes.systems.native import OK
-from nlmodes.systems.system import MAX_STATES, System
 
 # Beyond this size the first x equation is subtracted from the others. That cancels the mean, and
 # leaves a Jacobian with 8 n entries in place of n^2, at the price of a mass matrix.
@@ -28,12 +29,30 @@ def planar_oscillators(n: int = 10, *, K: float = 1.2, sigma: float = 0.1) -> Sy
 
     For n = 10, s_j = j, and the coupling is K / 10 times the sum over the others. Any other n
     samples the same population: s_j = 10 (j + 1/2) / n - 1/2.
+
+    Parameters
+    ----------
+    n : int, optional
+        The number of oscillators, at least 3.
+    K, sigma : float, optional
+        The strength of the coupling, and the rate at which each oscillator decays.
+
+    Returns
+    -------
+    System
+        With 2 n states and the input u.
+
+    Examples
+    --------
+    >>> import nlmodes as nm
+    >>> nm.models.planar_oscillators(50).n_states
+    100
     """
     n = checks.count(n, "n", 3, MAX_STATES // 2)
     places = 10 * (np.arange(n) + 0.5) / n - 0.5
 
     def field(values: Array) -> VectorField:
-        data = np.concatenate([[n], values, -4 + 2 * places / 9, 0.4 - places / 30])
+        data = _Population(values[0], values[1], -4 + 2 * places / 9, 0.4 - places / 30)
         lower = [[j, n + j] for j in range(n)]
         if n <= _MOST_PLAIN:
             return native_field(
@@ -55,10 +74,16 @@ def planar_oscillators(n: int = 10, *, K: float = 1.2, sigma: float = 0.1) -> Sy
     )
 
 
+class _Population(NamedTuple):
+    K: float
+    sigma: float
+    mu: Reals
+    rho: Reals
+
+
 def _rhs(x: Any, u: Any, data: Any, out: Any) -> int:
-    n = int(numba.carray(data, 1, np.float64)[0])
-    p = numba.carray(data, 3 + 2 * n, np.float64)
-    K, sigma, mu, rho = p[1], p[2], p[3 : 3 + n], p[3 + n :]
+    K, sigma, mu, rho = unpack(_Population, data)
+    n = len(mu)
     total = 0.0
     for j in range(n):
         total += x[j]
@@ -79,9 +104,8 @@ def _rhs(x: Any, u: Any, data: Any, out: Any) -> int:
 
 
 def _jacobian(x: Any, u: Any, data: Any, out: Any) -> int:
-    n = int(numba.carray(data, 1, np.float64)[0])
-    p = numba.carray(data, 3 + 2 * n, np.float64)
-    K, sigma, mu, rho = p[1], p[2], p[3 : 3 + n], p[3 + n :]
+    K, sigma, mu, rho = unpack(_Population, data)
+    n = len(mu)
     plain, share = n <= _MOST_PLAIN, K / n
     lower = n * (n + 1) if plain else 5 * n - 3
     for k in range(lower if plain else n):

@@ -3,20 +3,22 @@
 import inspect
 from typing import Any
 
-from nlmodes.errors import NlmodesError
+from nlmodes.core import checks
+from nlmodes.core.errors import NlmodesError
+from nlmodes.expressions.recipes import define_recipe
+from nlmodes.grids.model import define_saved_grid
 from nlmodes.models import BUILTIN, swing_network
-from nlmodes.systems import checks
-from nlmodes.systems.system import System
+from nlmodes.system import System
 
 
 def from_recipe(recipe: Any) -> System:
     """The system that a recipe describes. Nothing that it names is imported or run."""
     if not isinstance(recipe, dict) or not isinstance(recipe.get("kind"), str):
         raise _damaged("it does not say what kind of model it is")
+    if recipe["kind"] == "grid":
+        return System._of(define_saved_grid(recipe))
     if recipe["kind"] != "builtin":
-        from nlmodes.systems.text import system_from_recipe
-
-        return system_from_recipe(recipe)
+        return System._of(define_recipe(recipe))
     constructors = BUILTIN | {"swing_network": swing_network}
     name, arguments = recipe.get("name"), recipe.get("arguments", {})
     if not isinstance(name, str) or name not in constructors:

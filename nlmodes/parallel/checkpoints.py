@@ -2,17 +2,19 @@
 
 import json
 import os
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import fields, is_dataclass
+from enum import Enum
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from nlmodes.arrays import Array
-from nlmodes.errors import NlmodesError, NlmodesWarning
-from nlmodes.tables import atomic_write
+from nlmodes.core.arrays import Array
+from nlmodes.core.errors import NlmodesError, NlmodesWarning
+from nlmodes.core.files import atomic_write
 
 Result = TypeVar("Result")
 
@@ -23,12 +25,12 @@ _unfinished: dict[str, dict[str, Any]] = {}
 class Checkpoint:
     """Pieces by name. The name must say all that a piece depends on; see `identity.digest`.
 
-    `kinds` are the dataclasses that pieces may hold. Without a folder, pieces stay in memory until
-    the job finishes or another starts.
+    A piece is made of numbers, text, arrays, tuples, and this package's dataclasses, named tuples
+    and enumerations. Without a folder, pieces stay in memory until the job finishes or another
+    starts.
     """
 
-    def __init__(self, folder: Any, job: str, kinds: Sequence[type]) -> None:
-        self._kinds = {kind.__name__: kind for kind in kinds}
+    def __init__(self, folder: Any, job: str) -> None:
         self._folder = None if folder is None else _prepared(folder)
         self._job, self._memory = job, _unfinished.get(job, {}) if folder is None else {}
         _unfinished.clear()
@@ -46,7 +48,7 @@ class Checkpoint:
                 stored, tree = json.loads(arrays["tree"].tobytes())
                 if stored != name:
                     raise ValueError("it belongs to another job")
-                return self._unpacked(tree, arrays)
+                return _unpacked(tree, arrays)
         except Exception as error:  # zipfile, zlib and NumPy each have their own kinds
             message = f"The checkpoint file {path} cannot be read ({error}), so its work is redone."
             warnings.warn(message, NlmodesWarning, stacklevel=2)
@@ -77,32 +79,44 @@ class Checkpoint:
         """Free the memory. Files stay, so that the same call returns at once."""
         _unfinished.pop(self._job, None)
 
-    def _unpacked(self, tree: Any, arrays: Any) -> Any:
-        if isinstance(tree, list):
-            return tuple(self._unpacked(item, arrays) for item in tree)
-        if not isinstance(tree, dict):
-            return tree
-        if "array" in tree:
-            return arrays[tree["array"]]
-        if "complex" in tree:
-            return complex(*tree["complex"])
-        values = {key: self._unpacked(item, arrays) for key, item in tree["fields"].items()}
-        return self._kinds[tree["kind"]](**values)
-
 
 def _packed(value: Any, arrays: dict[str, Array]) -> Any:
     """A tree for JSON, with the arrays set aside."""
     if isinstance(value, np.ndarray):
         arrays[name := f"a{len(arrays)}"] = value
         return {"array": name}
-    if isinstance(value, tuple):
+    if (names := _field_names(kind := type(value))) is not None:
+        parts = {name: _packed(getattr(value, name), arrays) for name in names}
+        return {"kind": [kind.__module__, kind.__name__], "fields": parts}
+    if isinstance(value, tuple | list):
         return [_packed(item, arrays) for item in value]
-    if is_dataclass(value):
-        parts = {part.name: _packed(getattr(value, part.name), arrays) for part in fields(value)}
-        return {"kind": type(value).__name__, "fields": parts}
     if isinstance(value, complex):
         return {"complex": [value.real, value.imag]}
     return value.item() if isinstance(value, np.generic) else value
+
+
+def _unpacked(tree: Any, arrays: Any) -> Any:
+    if isinstance(tree, list):
+        return tuple(_unpacked(item, arrays) for item in tree)
+    if not isinstance(tree, dict):
+        return tree
+    if "array" in tree:
+        return arrays[tree["array"]]
+    if "complex" in tree:
+        return complex(*tree["complex"])
+    module, name = tree["kind"]
+    if _field_names(kind := vars(sys.modules[module])[name]) is None:
+        raise ValueError(f"it names {name!r}, which is no kind of result")
+    return kind(**{key: _unpacked(item, arrays) for key, item in tree["fields"].items()})
+
+
+def _field_names(kind: Any) -> Sequence[str] | None:
+    """The arguments that make one of this package's plain records; None for any other class."""
+    if not isinstance(kind, type) or not kind.__module__.startswith("nlmodes."):
+        return None
+    if is_dataclass(kind):
+        return [part.name for part in fields(kind) if part.init]
+    return ["value"] if issubclass(kind, Enum) else getattr(kind, "_fields", None)
 
 
 def _prepared(folder: Any) -> Path:

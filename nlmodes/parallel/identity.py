@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from nlmodes.arrays import Array
-from nlmodes.systems.system import System
+from nlmodes.core.arrays import Array
+from nlmodes.systems.base import BaseSystem
 
 _PROBED_ENTRIES = 200_000
 
@@ -23,7 +23,7 @@ def digest(*parts: Any) -> str:
     return total.hexdigest()[:32]
 
 
-def probed(system: System, function: Callable[[Array], Any]) -> list[Any]:
+def probed(system: BaseSystem, function: Callable[[Array], Any]) -> list[Any]:
     """What a function of stacked states gives over many sizes of motion.
 
     A callable is known by this, since its text does not show the values that it reads.
@@ -48,7 +48,9 @@ def _own_code() -> bytes:
 
 
 def _words(value: Any) -> Iterator[bytes]:
-    if isinstance(value, System):
+    if hasattr(value, "small"):  # the result of a projection
+        value = [value.small, value.basis]
+    elif isinstance(value, BaseSystem):
         value = _described(value)
     elif is_dataclass(value):
         value = {part.name: getattr(value, part.name) for part in fields(value)}
@@ -65,7 +67,10 @@ def _words(value: Any) -> Iterator[bytes]:
         yield repr(value.item() if isinstance(value, np.generic) else value).encode()
 
 
-def _described(system: System) -> list[Any]:
+def _described(system: BaseSystem) -> list[Any]:
+    if identity := getattr(system._definition.structure, "identity", None):
+        # A solid knows its own, and its field is too costly to build and probe.
+        return [identity, system.input_names, list(map(system.output, system.output_names))]
     field, random = system.field, np.random.default_rng(1)
 
     def forced(x: Array) -> Array:

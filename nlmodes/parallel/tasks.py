@@ -9,17 +9,17 @@ from typing import Any
 
 import cloudpickle
 
-from nlmodes.errors import NlmodesError, NlmodesWarning
+from nlmodes.core.errors import NlmodesError, NlmodesWarning
 from nlmodes.parallel.checkpoints import Checkpoint
+from nlmodes.parallel.clusters import ClientExecutor
 
-_MOST_FRUITLESS_ROUNDS = 3
+_MOST_FRUITLESS_ROUNDS = 3  # in which every task dies, before the tasks are taken to be the cause
 
 
 def as_executor(given: Any) -> Executor | None:
     """None, an executor, or a Dask client."""
     if hasattr(given, "get_executor"):
-        # Dask would otherwise hash every argument, and take equal tasks for one.
-        return given.get_executor(pure=False)
+        return ClientExecutor(given)
     if given is None or (callable(getattr(given, "submit", None)) and not isinstance(given, type)):
         return given
     raise NlmodesError(
@@ -87,16 +87,19 @@ def _round(
     death: BaseException | None = None
     try:
         for name, task in tasks.items():
+            own = _parcel(task)  # it may hold a lambda, which plain pickle refuses
             try:
-                future = executor.submit(_work, parcel, task)
+                future = executor.submit(_work, parcel, own)
             except BrokenExecutor as error:
                 if not names:
                     raise
                 death = error
                 break
-            except RuntimeError as error:
+            except Exception as error:  # each kind of executor has its own for being closed
                 raise NlmodesError(
-                    f"The executor takes no work ({error}). Use it inside its with block."
+                    f"The executor takes no work ({error}). Its with block has ended, or its "
+                    "scheduler has closed. The same call, with another executor or none, resumes "
+                    "from the work that was finished."
                 ) from error
             names[future] = name
             future.add_done_callback(arrived.put)
@@ -121,9 +124,9 @@ def _is_death(error: BaseException | None) -> bool:
     return isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"
 
 
-def _parcel(function: Callable[[Any, Any], Any], shared: Any) -> bytes:
+def _parcel(*contents: Any) -> bytes:
     try:
-        return cloudpickle.dumps((function, shared))
+        return cloudpickle.dumps(contents)
     except Exception as error:
         raise NlmodesError(
             f"The model cannot be sent to workers ({error}). Keep files, locks and connections out "
@@ -131,9 +134,9 @@ def _parcel(function: Callable[[Any, Any], Any], shared: Any) -> bytes:
         ) from error
 
 
-def _work(parcel: bytes, task: Any) -> Any:
+def _work(parcel: bytes, task: bytes) -> Any:
     function, shared = _opened(parcel)
-    return function(shared, task)
+    return function(shared, *cloudpickle.loads(task))
 
 
 @lru_cache(maxsize=1)

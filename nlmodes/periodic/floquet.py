@@ -15,23 +15,38 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nlmodes.arrays import Array
-from nlmodes.periodic import fourier, krylov
-from nlmodes.periodic.preconditioner import POINTWISE, Preconditioner, compressed_mass, row_sizes
-from nlmodes.systems.field import Handle, VectorField, sample_jacobian
+from nlmodes.core.arrays import Array
+from nlmodes.core.stops import NO_CONVERGENCE, NOT_FINITE, Diverged
+from nlmodes.linalg import gmres
+from nlmodes.native.kernels import OK, kernel
+from nlmodes.native.records import unpack
+from nlmodes.periodic import bordered, hartley
+from nlmodes.periodic.inverse import Factors, is_pointwise, refresh
+from nlmodes.periodic.operator import (
+    Compressed,
+    Operator,
+    apply,
+    compressed_mass,
+    joined,
+    split,
+    times_mass,
+)
+from nlmodes.periodic.preconditioner import Preconditioner, row_sizes
+from nlmodes.series import fourier
+from nlmodes.systems.field import Handle, Model, VectorField, sample_jacobian
 from nlmodes.systems.modes import Mode
-from nlmodes.systems.native import OK, kernel
 
 # Each Newton step is solved only this far: the orbit it is solved on is still converging too.
 _STEP_RTOL = 3e-3
-
-
-class Diverged(Exception):
-    """An iteration failed. Continuation answers with a smaller step; the text says why."""
-
-
-NOT_FINITE = "the model gave NaN or infinity"
-NO_CONVERGENCE = "Newton's method did not converge"
+_LEAST_RTOL = 1e-7  # of a last solve, which leaves room for rounding
+# One step changes omega by at most this part, and takes the condition on it to fall at least this
+# steeply: it falls with slope 1 at rest, and flattens only where multipliers are about to meet.
+_MOST_TURN, _LEAST_SLOPE = 0.1, 0.3
+# The adjoint only steers g, and solves a linear problem once g is known. So it rests from when g
+# changes by less than the first of these until that is within so many tolerances, and is then
+# solved in one go.
+_STEERING, NEARLY = 1e-2, 50.0
+_MOST_CHANGE = 1.5  # relative, in one step; more is divergence
 
 
 @dataclass(frozen=True)
@@ -51,14 +66,33 @@ class Pairs:
 
 
 @kernel
+def _exchanged(c: Array, weight: complex) -> Array:
+    """Hartley coefficients to Fourier ones with the weight (1 - i) / 2; back with its conjugate."""
+    out = np.empty_like(c)
+    for k in range(len(c)):
+        for i in range(c.shape[1]):
+            out[k, i] = weight * c[k, i] + weight.conjugate() * c[np.uint64(len(c) - 1 - k), i]
+    return out
+
+
+@kernel
+def _norm(h: Array, weights: Array) -> float:
+    total = 0.0
+    for k in range(h.shape[0]):
+        for i in range(h.shape[1]):
+            total += (h[k, i].real ** 2 + h[k, i].imag ** 2) * weights[i] ** 2
+    return np.sqrt(total)
+
+
+@kernel
 def _newton_step(
     handle: Handle,
     x: Array,
     u: Array,
-    transforms: tuple[Array, Array, Array],
-    mass: krylov.Compressed,
+    synthesis: Array,
+    mass: Compressed,
     spared: tuple[Array, Array],
-    factors: krylov.Factors,
+    factors: Factors,
     weights: tuple[Array, Array],
     right: Array,
     left: Array,
@@ -69,55 +103,68 @@ def _newton_step(
     tolerance: float,
 ) -> tuple[int, complex, float, float, int]:
     """Improve both vectors in place. Returns status, kappa, omega, the change and iterations."""
-    synthesis, analysis, k = transforms
-    entries = np.empty((len(x), len(handle[4])))
+    model = unpack(Model, handle)
+    (count, n), entries = x.shape, np.empty((len(x), len(model.indices)))
     status = sample_jacobian(handle, x, u, entries)
     if status != OK:
         return status, kappa, omega, np.inf, 0
     rank = len(spared[0]) if damping else 0
-    low_rank = damping * spared[0][:rank], spared[1][:rank].copy()
-    jacobian = handle[3], handle[4], entries
-    change, iterations = 0.0, 0
+    a, b = damping * spared[0][:rank], spared[1][:rank]
+    jacobian = model.indptr, model.indices, entries.T.copy()
+    # The left vector is mirrored, which exchanges the two weights.
+    g, w = _exchanged(right, 0.5 + 0.5j), _exchanged(left, 0.5 - 0.5j)
+    change, iterations, zero = 0.0, 0, np.zeros(1, np.complex128)
     for side in range(2):
-        transpose = side == 1
-        vector, other = (left, right) if transpose else (right, left)
-        shifts = kappa + damping + 1j * omega * k
-        operator = synthesis, analysis, jacobian, mass, shifts, low_rank[0], low_rank[1]
-        column = krylov.times_mass(mass, vector, transpose)
-        row = krylov.times_mass(mass, other, not transpose)
-        size = krylov.norm(vector, weights[side])
-        residual = krylov.apply(operator, vector, transpose)
+        transpose, plain = side == 1, change < _STEERING and not is_pointwise(factors)
+        if transpose and plain and change > NEARLY * tolerance:
+            break
+        vector, other = (w, g) if transpose else (g, w)
+        column = joined(times_mass(mass, split(vector), transpose), vector)
+        row = joined(times_mass(mass, split(other), not transpose), other)
+        operator = Operator(synthesis, jacobian, mass, omega, kappa + damping, a, b, transpose)
+        residual, size = apply(operator, vector), _norm(vector, weights[side])
         if not transpose:
             # The adjoint tells how kappa will move, and how it depends on omega, before any solve.
-            drift, slope = krylov.dot(left, residual), 0j
-            for j in range(len(k)):
-                slope -= 1j * k[j] * krylov.dot(left[j], column[j])
-            rate = min((condition[1] * slope).real + condition[2].real, -0.3)
+            drift, slope = np.dot(w.ravel(), residual.ravel()), 0j
+            for k in range(count):
+                slope += (k - count // 2) * np.dot(w[k], column[count - 1 - k])
+            rate = min((condition[1] * slope).real + condition[2].real, -_LEAST_SLOPE)
             turn = -(condition[0] + condition[1] * drift).real / rate
-            turn = max(-0.1 * omega, min(turn, 0.1 * omega))
+            turn = max(-_MOST_TURN * omega, min(turn, _MOST_TURN * omega))
             drift += slope * turn
             kappa, omega, change = kappa + drift, omega + turn, np.hypot(abs(drift), turn) / omega
-            for j in range(len(k)):
-                shift = drift + 1j * turn * k[j]
-                shifts[j] += shift
-                for i in range(column.shape[1]):
-                    residual[j, i] -= shift * column[j, i]
-        step, drift, used = krylov.solve(
-            operator,
-            factors,
-            transpose,
-            (column, row, 0j, size / omega),
-            residual,
-            0j,
-            weights[side],
-            _STEP_RTOL,
-            0.01 * tolerance * size,
+            for k in range(count):
+                for i in range(n):
+                    residual[k, i] -= drift * column[k, i]
+                    residual[k, i] += turn * (k - count // 2) * column[count - 1 - k, i]
+            operator = Operator(synthesis, jacobian, mass, omega, kappa + damping, a, b, transpose)
+            refresh(operator, factors)
+        border = bordered.Border(
+            column.reshape(1, count, n), row.reshape(1, count, n), zero.reshape(1, 1),
+            np.full(1, size / omega),
+        )  # fmt: skip
+        system = bordered.prepare(operator, factors, border, weights[side])
+        start = bordered.preconditioned(system, residual, zero)
+        rtol = _LEAST_RTOL if transpose and plain else _STEP_RTOL
+        atol = max(rtol * gmres.length(start), 0.01 * tolerance * size)
+        found, used = bordered.iterate(system, start, atol)
+        step, drifts = bordered.unpacked(system, found)
+        out, moved = (
+            (left, _exchanged(step, 0.5 + 0.5j))
+            if transpose
+            else (right, _exchanged(step, 0.5 - 0.5j))
         )
-        vector -= step
+        for k in range(count):
+            for i in range(n):
+                vector[k, i] -= step[k, i]
+                out[k, i] -= moved[k, i]
         if not transpose:
-            kappa += drift
-        change = max(change, krylov.norm(step, weights[side]) / size)
-        iterations = max(iterations, used)
+            kappa += drifts[0]
+        moved_by = _norm(step, weights[side]) / size
+        if transpose and plain and used < gmres.MAX_ITERATIONS:
+            change = max(change, 10 * rtol * moved_by)  # the error that the solve has left
+        else:
+            change, iterations = max(moved_by, change), max(iterations, used)
     return OK, kappa, omega, change, iterations
 
 
@@ -134,7 +181,7 @@ class FloquetProblem:
         self.anchored = anchored
         self.field, self.rest, self.mode, self.primary = field, rest, mode, primary
         self.mass = compressed_mass(field)
-        self.weights = 1 / field.scales, row_sizes(field)
+        self.weights = 1 / field.scales, row_sizes(field, rest, abs(mode.eigenvalue))
         self.preconditioner = Preconditioner(field, rest)
         right, left = (np.array([side], complex) for side in (mode.right, mode.left))
         if primary:
@@ -144,7 +191,7 @@ class FloquetProblem:
     @property
     def is_stiff(self) -> bool:
         """Whether the solves so far have shown stiff directions that turn with the motion."""
-        return self.preconditioner.kind == POINTWISE
+        return self.preconditioner.pointwise
 
     def times_mass(self, c: Array, *, transpose: bool = False) -> Array:
         mass = self.field.mass
@@ -178,7 +225,7 @@ class FloquetProblem:
         grid = fourier.grid_of(orbits)
         samples = (grid.synthesis @ orbits).real + self.rest
         u = np.zeros((len(grid.k), self.field.n_inputs))
-        shared = (grid.synthesis, grid.analysis, grid.k), self.mass, self._spared
+        shared = hartley.transforms(grid.harmonics)[0], self.mass, self._spared
         right, left, kappa = pairs.right.copy(), pairs.left.copy(), pairs.kappa.astype(complex)
         changes = np.empty(len(orbits))
         # From the middle outwards, so that new factors are made where they suit most orbits.
@@ -192,7 +239,7 @@ class FloquetProblem:
                 self.field.reraise()
                 raise Diverged(NOT_FINITE)
             self.preconditioner.record(iterations)
-            if not changes[i] < 1.5:
+            if not changes[i] < _MOST_CHANGE:
                 raise Diverged(NO_CONVERGENCE)
         return self.normalised(Pairs(right, left, kappa)), omega, changes
 

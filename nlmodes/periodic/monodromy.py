@@ -1,227 +1,254 @@
-"""The linearised flow once round a periodic orbit, in equal steps, and its eigenvalues."""
+"""The linearised flow once round a periodic orbit, in equal steps of Radau IIA collocation.
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+The method is L-stable, so a step may span any number of cycles of a fast mode: such a mode then
+dies out, while the motion that slower ones impose on it stays right. E may be singular. The stages
+of a step are solved together, and the matrices of many steps are factorised as one batch.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
 
-from nlmodes.arrays import Array
-from nlmodes.periodic.propagate import explicit_steps, fastest_rate, inverse_diagonal
-from nlmodes.periodic.stages import RADAU, RADAU_NODES, Stages
-from nlmodes.systems.field import Handle, VectorField, sample_jacobian
-from nlmodes.systems.native import RAISED, kernel
+from nlmodes.core.arrays import Array
+from nlmodes.linalg import batches
+from nlmodes.linalg.factors import is_dense
+from nlmodes.native.kernels import kernel
+from nlmodes.native.records import unpack
+from nlmodes.native.rows import add_product, assign, row
+from nlmodes.periodic.operator import Compressed, jacobian_rows, mass_entries
+from nlmodes.systems.field import Handle, Model, VectorField, sample_jacobian
 
-#: Takes the columns of an (n, k) array once round the orbit, in units of `field.scales`.
-Flow: TypeAlias = Callable[[Array], Array]
-
-_MOST_EXPLICIT_STEPS = 400  # needed for stability alone; past it, implicit steps are cheaper
-_MOST_BLOCKS = 10
-_BATCH_ENTRIES = 2_000_000
-_KEPT_STATE_STEPS = 150_000  # factors for a whole period are kept up to this size
-_MOST_SAMPLES, _JACOBIAN_TAIL = 512, 1e-5  # for the series of a costly Jacobian
-_UNKNOWN = np.zeros((0, 0), complex)
+# A batch of factors has about so many entries, to fit the processor's cache, but enough steps to
+# fill its vector registers.
+_BATCH_ENTRIES, _LEAST_BATCH = 60_000, 8
+_MOST_KEPT = 40_000_000  # entries of the factors of one period that stay in memory: 320 MB
+# Pivots are chosen for a step this much shorter than the fastest time scale. They then lie in E,
+# which unlike the Jacobian is the same on every orbit, wherever E has any.
+_SHORT = 1e-2
 
 
 class Cycles(NamedTuple):
-    """m orbits under one input, as harmonics 0 and up of real series."""
+    """m orbits, as harmonics 0 and up of real series: c_0 + 2 Re sum of c_k exp(ik omega t)."""
 
     states: Array  #: (m, H + 1, n), of x - rest
     omega: Array  #: (m,)
-    inputs: Array  #: (G + 1, n_inputs)
+    inputs: Array  #: (m, G + 1, n_inputs), or (G + 1, n_inputs) for all
 
     def chosen(self, rows: Array | slice) -> "Cycles":
-        return Cycles(self.states[rows], self.omega[rows], self.inputs)
+        inputs = self.inputs if self.inputs.ndim == 2 else self.inputs[rows]
+        return Cycles(self.states[rows], self.omega[rows], inputs)
 
 
-@kernel
-def _series(half: Array, offset: Array, start: float, spacing: float, count: int) -> Array:
-    """offset plus a real series, at `count` equally spaced phases."""
-    out = np.empty((count, half.shape[1]))
-    for j in range(count):
-        for i in range(half.shape[1]):
-            out[j, i] = offset[i] + half[0, i].real
-        theta = start + j * spacing
-        turn, wave = complex(np.cos(theta), np.sin(theta)), 2.0 + 0j
-        for k in range(1, len(half)):
-            wave *= turn
-            for i in range(half.shape[1]):
-                out[j, i] += wave.real * half[k, i].real - wave.imag * half[k, i].imag
-    return out
+def multiplier_count(field: VectorField) -> int:
+    """How many multipliers an orbit has. An algebraic variable has none."""
+    return field.n_states - (0 if field.algebraic is None else field.algebraic.count)
 
 
-@kernel
-def _explicit_turns(
-    handle: Handle,
-    rest: Array,
-    divisors: Array,
-    cycles: Cycles,
-    steps: Array,
-    blocks: Array,
-    known: Array,
-) -> None:
-    """Take each of `blocks` (m, n, k) round its orbit in place, by RK4.
+def needs_basis(field: VectorField) -> bool:
+    """Whether the multipliers are too many to find them all."""
+    return not is_dense(multiplier_count(field))
 
-    If `known` has rows, they are the harmonics of the Jacobian's entries on the one orbit.
-    """
-    chunk = 32 if len(divisors) < 100_000 else 2
-    entries = np.empty((2 * chunk + 1, len(divisors)))
-    unforced, no_input = np.zeros((2 * chunk + 1, len(rest))), np.zeros(cycles.inputs.shape[1])
-    lengths, parts = np.empty(chunk), np.ones(chunk, np.int64)
-    for i in range(len(blocks)):
-        spacing = np.pi / steps[i]
-        lengths[:] = 2 * spacing / cycles.omega[i]
-        for first in range(0, steps[i], chunk):
-            count = min(chunk, steps[i] - first)
-            start, points = 2 * first * spacing, 2 * count + 1
-            if len(known):
-                entries = _series(known, np.zeros(len(divisors)), start, spacing, points)
-            else:
-                x = _series(cycles.states[i], rest, start, spacing, points)
-                u = _series(cycles.inputs, no_input, start, spacing, points)
-                if sample_jacobian(handle, x, u, entries) == RAISED:
-                    return
-            for j in range(points):
-                for entry in range(len(divisors)):
-                    entries[j, entry] *= divisors[entry]
-            h = lengths[:count]
-            explicit_steps(handle[3], handle[4], entries, unforced, h, parts, blocks[i])
+
+@cache
+def radau(stages: int) -> tuple[Array, Array]:
+    """The nodes of Radau IIA, of order 2 stages - 1, and the inverse of its Butcher matrix."""
+    nodes = (1 + legendre.legroots([0] * (stages - 1) + [-1, 1]).real) / 2
+    powers = np.arange(1, stages + 1)
+    slopes = powers * nodes[:, None] ** (powers - 1)
+    return nodes, slopes @ np.linalg.inv(nodes[:, None] ** powers)
+
+
+class _Scheme(NamedTuple):
+    """The equations (A^-1 E - h J) X = A^-1 E x of the stages X of a step of length h from x."""
+
+    nodes: Array
+    plan: batches.Plan
+    of_jacobian: Array  #: (stages nnz,), the places of the entries of J in the plan
+    inertia: Array  #: (entries,), A^-1 E
+    start: Compressed  #: the right side from x, as rows in the plan's order, columns and entries
+    end: Array  #: (n,), where the plan leaves the last stage
 
 
 class PeriodMap:
-    """The linearised flow round the orbits of one field.
+    """The linearised flow round the orbits of one field, in units of `field.scales`.
 
-    basis: real columns (n, k) that span the leading linear modes. With it, only the k largest
-    multipliers are found, in the Krylov space that the flow makes of it.
+    A field that `needs_basis` takes real columns (n, k) that span its least damped linear modes.
+    The search for its k largest multipliers starts from them.
     """
 
     def __init__(self, field: VectorField, rest: Array, basis: Array | None = None) -> None:
         self.field, self.rest, self.basis = field, np.array(rest, float), basis
-        inverse = inverse_diagonal(field)
-        self._divisors = None if inverse is None else np.repeat(inverse, np.diff(field.indptr))
-        self._stages: Stages | None = None
-        self._rate = np.inf
-        self._harmonics: dict[bytes, Array] = {}
+        self._mass = mass_entries(field)
+        #: The states that E x depends on. The flow forgets the others at once.
+        self.held = np.unique(self._mass[1][self._mass[2] != 0])
+        self._schemes: dict[int, _Scheme] = {}
 
-    def first_steps(self, cycles: Cycles) -> Array:
-        """The fewest steps worth trying on each orbit. This call chooses the scheme."""
-        field, least = self.field, max(12, cycles.states.shape[1])
-        if self._divisors is not None:
-            largest = (np.abs(cycles.states[:, 1]) @ (1 / field.scales)).argmax()
-            entries = self._jacobians(cycles.states[largest], cycles.inputs, 8, 0.0)
-            entries = np.where(np.isfinite(entries), entries * self._divisors, 0.0)
-            self._rate = fastest_rate(field.indptr, field.indices, entries, field.scales)
-        stable = np.pi * self._rate / cycles.omega
-        return np.where(self._explicit(cycles), np.maximum(stable + 1, least), least).astype(int)
-
-    def spectra(self, cycles: Cycles, steps: Array, settled: float) -> tuple[Array, Array]:
-        """Eigenvalues (m, k) of the flow in so many steps, largest first, and their doubt.
-
-        The doubt is nonzero only with a basis: it is what the last Arnoldi step still changed.
-        That iteration ends at `settled`.
-        """
-        n, explicit = self.field.n_states, self._explicit(cycles)
-        values = np.empty((len(steps), n if self.basis is None else self.basis.shape[1]), complex)
-        doubts = np.zeros(values.shape)
-        together = np.flatnonzero(explicit & (self.basis is None))
-        batch = max(1, _BATCH_ENTRIES // n**2)
-        for first in range(0, len(together), batch):
-            rows = together[first : first + batch]
-            values[rows] = _eigenvalues(self._turns(cycles.chosen(rows), steps[rows], np.eye(n)))
-        for i in np.flatnonzero(~explicit | (self.basis is not None)):
-            flow = self._flow(cycles.chosen(slice(i, i + 1)), steps[i : i + 1], explicit[i])
-            if self.basis is None:
-                values[i] = _eigenvalues(flow(np.eye(n))[None])[0]
-            else:
-                values[i], doubts[i] = _arnoldi(
-                    flow, self.basis / self.field.scales[:, None], settled
-                )
-        return values, doubts
-
-    def _explicit(self, cycles: Cycles) -> Array:
-        return np.pi * self._rate <= _MOST_EXPLICIT_STEPS * cycles.omega
-
-    def _jacobians(self, states: Array, inputs: Array, count: int, offset: float) -> Array:
-        """At `count` equally spaced phases, which start `offset` of their spacing past zero."""
-        phases = 2 * np.pi * offset / count, 2 * np.pi / count, count
-        u = _series(inputs, np.zeros(inputs.shape[1]), *phases)
-        return self.field.jacobians(_series(states, self.rest, *phases), u)
-
-    def _turns(self, cycles: Cycles, steps: Array, block: Array) -> Array:
-        scales, divisors = self.field.scales[:, None], np.asarray(self._divisors)
-        blocks = np.repeat((block * scales)[None], len(steps), axis=0)
-        common = self.field.handle, self.rest, divisors
-        if self.field.costly:
-            for i in range(len(steps)):
-                one = slice(i, i + 1)
-                cycle = cycles.chosen(one)
-                known = self._jacobian_series(cycle)
-                _explicit_turns(*common, cycle, steps[one], blocks[one], known)
-        else:
-            _explicit_turns(*common, cycles, steps, blocks, _UNKNOWN)
+    def jacobians(self, cycles: Cycles, orbits: Array, phases: Array) -> Array:
+        """The entries (len(phases), nnz) of J at each phase, on the orbit of that index."""
+        entries = _jacobians(self.field.handle, self.rest, *_arrays(cycles)[:2], orbits, phases)
         self.field.reraise()
-        return blocks / scales
+        return entries
 
-    def _jacobian_series(self, cycle: Cycles) -> Array:
-        """The harmonics of the Jacobian round one orbit, which serve for any number of steps."""
-        field, key = self.field, cycle.omega.tobytes() + cycle.states[0, 1].tobytes()
-        if key not in self._harmonics:
-            self._harmonics[key] = _UNKNOWN
-            sizes = field.scales[field.indices] / np.repeat(field.scales, np.diff(field.indptr))
-            count = 2 * cycle.states.shape[1] + 2
-            entries = self._jacobians(cycle.states[0], cycle.inputs, count, 0.0)
-            while np.isfinite(entries).all() and count <= _MOST_SAMPLES:
-                half = np.fft.rfft(entries, axis=0, norm="forward")[:-1]
-                heights = np.abs(half * sizes).max(axis=1)
-                if heights[-2:].max() < _JACOBIAN_TAIL * heights.max():
-                    self._harmonics[key] = np.ascontiguousarray(half)
-                    break
-                between = self._jacobians(cycle.states[0], cycle.inputs, count, 0.5)
-                count *= 2
-                entries = np.stack([entries, between], axis=1).reshape(count, -1)
-        return self._harmonics[key]
+    def matrices(self, cycles: Cycles, steps: Array, stages: int) -> tuple[Array, Array]:
+        """The flow of the `held` states round each orbit, and that to one step before the end."""
+        scales = self.field.scales[self.held]
+        blocks = np.zeros((len(steps), 2, self.field.n_states, len(scales)))
+        blocks[:, 0, self.held, np.arange(len(scales))] = scales
+        for scheme, orbits, factors in self._factors(cycles, steps, stages):
+            _advance(scheme.plan, scheme.start, scheme.end, factors, orbits, blocks)
+        blocks = blocks[:, :, self.held] / scales[:, None]
+        return blocks[:, 0], blocks[:, 1]
 
-    def _flow(self, cycle: Cycles, steps: Array, explicit: bool) -> Flow:
-        if explicit:
-            return lambda block: self._turns(cycle, steps, block)[0]
-        stages = self._stages = self._stages or Stages(self.field, RADAU)
-        count, scales = int(steps[0]), self.field.scales[:, None]
-        h = 2 * np.pi / cycle.omega[0] / count
-        samples = [self._jacobians(cycle.states[0], cycle.inputs, count, c) for c in RADAU_NODES]
-        entries = np.stack(samples, axis=1)
-        stages.balance(entries[0, 0], h)
-        keep = self.basis is not None and count * len(scales) <= _KEPT_STATE_STEPS
-        solvers = [stages.factorise(nodes, h) for nodes in entries] if keep else []
+    def flow(self, cycle: Cycles, steps: Array, stages: int) -> Callable[[Array], Array]:
+        """A function that takes columns of the `held` states round the one orbit of `cycle`."""
+        scales, entries = self.field.scales[self.held, None], self._scheme(cycle, stages).inertia
+        small = steps[0] * len(entries) <= _MOST_KEPT
+        kept = list(self._factors(cycle, steps, stages)) if small else None
 
-        def flow(block: Array) -> Array:
-            e = block * scales
-            for i, nodes in enumerate(entries):
-                e = stages.step(solvers[i] if keep else stages.factorise(nodes, h), h, e)
-            return e / scales
+        def apply(columns: Array) -> Array:
+            block = np.zeros((1, 2, self.field.n_states, columns.shape[1]))
+            block[0, 0, self.held] = columns * scales
+            for scheme, orbits, factors in kept or self._factors(cycle, steps, stages):
+                _advance(scheme.plan, scheme.start, scheme.end, factors, orbits, block)
+            return block[0, 0, self.held] / scales
 
-        return flow
+        return apply
+
+    def _factors(
+        self, cycles: Cycles, steps: Array, stages: int
+    ) -> Iterator[tuple[_Scheme, Array, Array]]:
+        """Batches of successive steps: the orbit of each, and its factors."""
+        scheme, orbits = self._scheme(cycles, stages), np.arange(len(steps)).repeat(steps)
+        given = self.field.handle, self.rest, *_arrays(cycles), steps.astype(np.int64), orbits
+        size = _LEAST_BATCH * max(1, _BATCH_ENTRIES // (_LEAST_BATCH * len(scheme.inertia)))
+        for first in range(0, len(orbits), size):
+            values = _stage_matrices(
+                *given, first, size, scheme.nodes, scheme.inertia, scheme.of_jacobian
+            )
+            self.field.reraise()
+            batches.factorise(scheme.plan, values)
+            yield scheme, orbits[first : first + size], values
+
+    def _scheme(self, cycles: Cycles, stages: int) -> _Scheme:
+        if stages in self._schemes:
+            return self._schemes[stages]
+        field, (nodes, inverse), (rows, columns, mass) = self.field, radau(stages), self._mass
+        n, scales, own = field.n_states, field.scales, jacobian_rows(field)
+        phases = np.arange(1.0, 6.0)
+        typical = np.nan_to_num(self.jacobians(cycles, np.zeros(5, np.int64), phases)).mean(axis=0)
+        masses = np.bincount(rows, np.abs(mass) * scales[columns], n)
+        terms = np.bincount(own, np.abs(typical) * scales[field.indices], n)
+        length = _SHORT / max((terms[masses > 0] / masses[masses > 0]).max(), cycles.omega[0])
+        # Unknown `stages * i + j` is state i at stage j.
+        stage = np.arange(stages)[:, None]
+        down, across = np.broadcast_arrays(stages * rows + stage[:, None], stages * columns + stage)
+        inertia = (inverse[:, :, None] * mass).ravel()
+        plan, places = batches.plan(
+            np.append(down, stages * own + stage),
+            np.append(across, stages * field.indices + stage),
+            np.append(inertia, np.tile(-length * typical, stages)),
+            scales.repeat(stages),
+        )
+        start = (
+            plan.orders[0, stages * rows + stage].ravel(),
+            np.tile(columns, stages).astype(np.uint32),
+            np.outer(inverse.sum(axis=1), mass).ravel(),
+        )
+        self._schemes[stages] = _Scheme(
+            nodes,
+            plan,
+            places[len(inertia) :],
+            np.bincount(places[: len(inertia)], inertia, len(plan.columns)),
+            start,
+            plan.orders[1, stages - 1 :: stages].copy(),
+        )
+        return self._schemes[stages]
 
 
-def _arnoldi(flow: Flow, start: Array, settled: float) -> tuple[Array, Array]:
-    """Block Arnoldi. Returns as many eigenvalues as `start` has columns, and their last change."""
-    # One turn first, which gives the linear modes the fast components that they have here.
-    block = flow(np.linalg.qr(start)[0])
-    count = block.shape[1]
-    space = images = block[:, :0]
-    values, change = np.full(count, np.inf + 0j), np.full(count, np.inf)
-    for _ in range(min(_MOST_BLOCKS, len(block) // count)):
-        fresh = np.linalg.qr(np.hstack([space, block]))[0][:, -count:]
-        block = flow(fresh)
-        space, images = np.hstack([space, fresh]), np.hstack([images, block])
-        previous, values = values, _eigenvalues((space.T @ images)[None])[0, :count]
-        change = np.abs(np.abs(values) - np.abs(previous))
-        if not (change > settled * np.abs(np.abs(values) - 1)).any():
-            break
-    return values, change
+def _arrays(cycles: Cycles) -> tuple[Array, Array, Array]:
+    """As kernels take them. Inputs that all orbits share are those of one."""
+    states, inputs = (np.ascontiguousarray(a, complex) for a in (cycles.states, cycles.inputs))
+    return states, inputs[None] if inputs.ndim == 2 else inputs, np.array(cycles.omega, float)
 
 
-def _eigenvalues(matrices: Array) -> Array:
-    """Of each matrix, largest first; NaN where it is not finite."""
-    finite = np.isfinite(matrices).all(axis=(1, 2))
-    values = np.full(matrices.shape[:2], np.nan + 0j)
-    values[finite] = np.linalg.eigvals(matrices[finite])
-    return values[np.arange(len(values))[:, None], np.argsort(-np.abs(values), kind="stable")]
+@kernel
+def _jacobians(
+    handle: Handle, rest: Array, states: Array, inputs: Array, orbits: Array, phases: Array
+) -> Array:
+    x, u = np.zeros((len(phases), len(rest))), np.zeros((len(phases), inputs.shape[2]))
+    waves = np.ones(max(states.shape[1], inputs.shape[1]), np.complex128)
+    for j in range(len(phases)):
+        turn, wave = complex(np.cos(phases[j]), np.sin(phases[j])), 2 + 0j
+        for k in range(1, len(waves)):
+            waves[k] = wave = wave * turn
+        for series, out in (states, x), (inputs, u):
+            orbit = np.uint64(min(orbits[j], len(series) - 1))
+            for k in range(series.shape[1]):
+                for i in range(series.shape[2]):
+                    term = series[orbit, k, i]
+                    out[j, i] += waves[k].real * term.real - waves[k].imag * term.imag
+        for i in range(len(rest)):
+            x[j, i] += rest[i]
+    entries = np.empty((len(phases), len(unpack(Model, handle).indices)))
+    sample_jacobian(handle, x, u, entries)
+    return entries
+
+
+@kernel
+def _stage_matrices(
+    handle: Handle,
+    rest: Array,
+    states: Array,
+    inputs: Array,
+    omega: Array,
+    steps: Array,
+    orbits: Array,
+    first: int,
+    most: int,
+    nodes: Array,
+    inertia: Array,
+    places: Array,
+) -> Array:
+    """A^-1 E - h J as a batch, for at most so many steps from `first`. `orbits` has all steps'."""
+    count, taken, stages = min(most, len(orbits) - first), 0, len(nodes)
+    while taken < first and orbits[first - taken - 1] == orbits[first]:
+        taken += 1
+    lengths, phases = np.empty(count), np.empty(count * stages)
+    owners = np.empty(count * stages, np.int64)
+    for step in range(count):
+        orbit = orbits[first + step]
+        angle = 2 * np.pi / steps[orbit]
+        for j in range(stages):
+            owners[step * stages + j], phases[step * stages + j] = orbit, (taken + nodes[j]) * angle
+        lengths[step], taken = angle / omega[orbit], (taken + 1) % steps[orbit]
+    jacobians = _jacobians(handle, rest, states, inputs, owners, phases).ravel()
+    values = np.empty((1, len(inertia), count))
+    for entry in range(len(inertia)):
+        assign(count, row(values, 0, entry), inertia[entry])
+    for entry in range(len(places)):
+        for step in range(count):
+            slope = jacobians[np.uint64(step * len(places) + entry)]
+            values[0, places[entry], step] -= lengths[step] * slope
+    return values
+
+
+@kernel
+def _advance(
+    plan: batches.Plan, start: Compressed, end: Array, factors: Array, orbits: Array, blocks: Array
+) -> None:
+    """Take a step of `blocks[orbit, 0]` for each column of factors. The last but one goes to 1."""
+    rows, columns, entries = start
+    stages, count = np.empty((len(plan.diagonal), blocks.shape[3])), blocks.shape[3]
+    for step, orbit in enumerate(orbits):
+        assign(stages.size, row(stages, 0), 0.0)
+        for entry in range(len(entries)):
+            state = row(blocks, orbit, 0, columns[entry])
+            add_product(count, row(stages, rows[entry]), entries[entry], state)
+        batches.solve_one(plan, factors, step, stages)
+        if step + 1 == len(orbits) or orbits[step + 1] != orbit:
+            assign(len(end) * count, row(blocks, orbit, 1, 0), row(blocks, orbit, 0, 0))
+        for i in range(len(end)):
+            assign(count, row(blocks, orbit, 0, i), row(stages, end[i]))

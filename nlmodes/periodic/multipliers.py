@@ -1,64 +1,42 @@
-"""Floquet multipliers to a tolerance: the steps of the flow double until they settle."""
+"""Floquet multipliers of many orbits: the steps of the flow double until the multipliers settle.
 
-from dataclasses import dataclass
+Steps are never spent on an adiabatic mode, so the cost does not depend on the fastest one.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
-from nlmodes.arrays import Array
-from nlmodes.periodic import fourier
-from nlmodes.periodic.monodromy import Cycles, PeriodMap
-from nlmodes.systems.field import VectorField
-from nlmodes.systems.native import kernel
+from nlmodes.core.arrays import Array
+from nlmodes.linalg.arnoldi import ritz_values
+from nlmodes.native.kernels import kernel
+from nlmodes.periodic.adiabatic import Resolution, resolution
+from nlmodes.periodic.monodromy import Cycles, PeriodMap, multiplier_count
 
-#: Past this many states, callers should give a basis, and get the leading multipliers only.
-MOST_STATES_IN_FULL = 120
 #: Beside a multiplier of this size, the others are not known well enough to find bifurcations.
 WILD = 1e8
+#: A margin that is enough to tell on which side of the unit circle each multiplier lies.
+SIDE_MARGIN = 0.25
 
-_MOST_STEPS = 8192
-_PROBE_SPACING, _STRIDE = 16, 4
-_SIDE_MARGIN = 0.25
-_WIDE_GAP = 0.5
-
-
-@dataclass(frozen=True, eq=False)
-class Multipliers:
-    values: Array  #: complex, largest first; NaN if the Jacobian is not finite on the orbit
-    error: float  #: an estimate of the largest error, relative for multipliers above 1
-    converged: bool
-
-
-class Settled(NamedTuple):
-    values: Array  #: (m, k)
-    errors: Array  #: (m, k, 2), as `_shifts` gives them
-    changes: Array  #: (m, k, 2): what the last doubling changed, which is the error before it
-    steps: Array  #: (m,), before the last doubling
+_STAGES, _FINE_STAGES = 3, 5  # of a step: with a margin or a basis, and with neither
+ORDER = 2 * _STAGES - 1  #: at which the error of `like` falls with its steps
+_FEWEST_STEPS, _MOST_STEPS = 8, 8192
+_RESOLVED_RATE = 16.0  # with no margin, modes up to this many times the frequency are resolved
+_NOISE = 1e-6  # a change below this that a doubling does not halve is rounding error
+_LOST = 1e-10  # a multiplier below this has no eigenvector to speak of
+_MOST_ENTRIES = 4_000_000  # of the monodromy matrices that are held at once
+_MOST_VECTORS, _RANDOM_VECTORS = 240, 4  # of a Krylov space, and added to its first block
+_WIDE_GAP = 0.5  # a multiplier this far from opening a tongue may have any angle
 
 
-def multipliers(
-    field: VectorField,
-    rest: Array,
-    coefficients: Array,
-    omega: float,
-    u: Array | None = None,
-    tolerance: float = 1e-8,
-    *,
-    basis: Array | None = None,
-) -> Multipliers:
-    """The multipliers of the orbit rest + sum c_k exp(ik omega t), with coefficients (2H + 1, n).
+class Multipliers(NamedTuple):
+    """The multipliers of m orbits."""
 
-    u: the input at an odd number of equally spaced phases from 0, shape (2G + 1, n_inputs).
-    basis: for large models, see `PeriodMap`.
-    """
-    samples = np.zeros((1, field.n_inputs)) if u is None else u
-    inputs = (fourier.grid(len(samples) // 2).analysis @ samples)[len(samples) // 2 :]
-    states = np.array(coefficients[None, len(coefficients) // 2 :], complex, order="C")
-    cycle = Cycles(states, np.array([omega], float), inputs)
-    period_map = PeriodMap(field, rest, basis)
-    found = settle(period_map, cycle, period_map.first_steps(cycle), tolerance, 0.0)
-    error = float(found.errors.max())
-    return Multipliers(found.values[0], error, error <= tolerance)
+    values: Array  #: (m, k), complex, largest first; NaN where the Jacobian is not finite
+    errors: Array  #: (m,), the largest error on each orbit; relative, for a multiplier above 1
+    changes: Array  #: (m, k, 2), as `shifts` gives them: the errors with `steps`
+    steps: Array  #: (m,)
+    growing: Array  #: (m,), whether an adiabatic mode grows
 
 
 def modal_basis(vectors: list[Array]) -> Array:
@@ -66,102 +44,155 @@ def modal_basis(vectors: list[Array]) -> Array:
     return np.column_stack([part for v in vectors for part in (v.real, v.imag) if part.any()])
 
 
-def settle(
-    period_map: PeriodMap, cycles: Cycles, steps: Array, tolerance: float, margin: float
-) -> Settled:
-    """Double the steps on each orbit until its multipliers are within the tolerance.
+def multipliers(
+    period_map: PeriodMap, cycles: Cycles, tolerance: float, margin: float = 0.0
+) -> Multipliers:
+    """The multipliers of each orbit, to a tolerance.
 
-    With a margin, each may also be off by that part of its `room`. That is all that stability
-    needs, and spares resolving fast, damped modes.
+    With no margin, all are wanted. That of an adiabatic mode has the right modulus, but only a
+    rough angle. With a margin, each may also be off by that part of its `room`, which is all that
+    stability needs. An adiabatic mode that does not grow may then be anywhere inside the circle,
+    and so is a multiplier that lies outside by less than its error.
     """
-    settled, steps = 0.3 * max(tolerance, margin), steps.copy()
-    values, _ = period_map.spectra(cycles, steps, settled)
-    errors, changes = np.zeros((2, *values.shape, 2))
+    whole = period_map.basis is None
+    fine = whole and not margin
+    stages = _FINE_STAGES if fine else _STAGES
+    needs = resolution(period_map, cycles, stages, _RESOLVED_RATE * fine, thorough=fine)
+    enough = needs.enough * (np.inf if fine else 1 if margin else 4)
+    # With fewer steps a mode could die out in both of two runs, which would then agree.
+    steps = np.maximum(cycles.states.shape[1], 2 * needs.fastest) * (0.6 if fine else 1)
+    steps = np.maximum(steps, np.where(np.isfinite(enough) & (margin > 0), enough / 2, 0))
+    steps = np.ceil(np.clip(steps, _FEWEST_STEPS, _MOST_STEPS // 2)).astype(np.int64)
+    grown = np.where(np.abs(needs.adiabatic) > 1 + tolerance, needs.adiabatic, 0)
+
+    def spectra(rows: Array, steps: Array) -> tuple[Array, Array]:
+        if fine:
+            part = Resolution(*(each[rows] for each in needs))
+            return _with_adiabatic(period_map, cycles.chosen(rows), steps, part)
+        found, doubts = _spectra(period_map, cycles.chosen(rows), steps, tolerance, margin)
+        return _largest_first(np.hstack([found, grown[rows]]))[:, : found.shape[1]], doubts
+
     rows = np.arange(len(steps))
+    values, _ = spectra(rows, steps)
+    errors, changes = np.zeros((2, *values.shape, 2))
     while len(rows):
-        finer, doubts = period_map.spectra(cycles.chosen(rows), 2 * steps[rows], settled)
-        error = change = _shifts(finer, values[rows])
-        if not margin:  # smooth problems gain a factor of 16 or more, trusted once it is seen
-            gain = changes[rows].max(axis=(1, 2)) / (2 * change.max(axis=(1, 2)) + 1e-300)
-            error = change / np.fmin(np.fmax(gain, 1), 8)[:, None, None]
+        finer, doubts = spectra(rows, 2 * steps[rows])
+        error = change = shifts(finer, values[rows])
+        capped = 2 * steps[rows] >= enough[rows]
+        if margin:  # those outside and the next must settle; the rest may be adiabatic
+            change[capped[:, None] & (np.arange(finer.shape[1]) > outside(finer)[:, None])] = 0
+        largest = change.max(axis=(1, 2))
+        gain = changes[rows].max(axis=(1, 2)) / (largest + 1e-300)
+        if not margin:  # a smooth problem gains as much again, which is trusted once it is seen
+            error = change / np.clip(gain / 2, 1, 4**stages / 8)[:, None, None]
         doubts = doubts[..., None]
         values[rows], errors[rows], changes[rows] = finer, np.maximum(error, doubts), change
-        unmet = ~(errors[rows] <= _allowed(period_map, finer, tolerance, margin)) & ~(
-            change < doubts
+        unmet = (error > np.maximum(_allowed(period_map, finer, tolerance, margin), doubts)).any(
+            (1, 2)
         )
         # No step helps where the Jacobian is not finite, or rounding hides the lesser multipliers.
-        hopeful = np.abs(finer[:, 0]) < (WILD if margin else np.inf)
-        rows = rows[unmet.any(axis=(1, 2)) & hopeful & (4 * steps[rows] <= _MOST_STEPS)]
+        unmet &= np.abs(finer[:, 0]) < (WILD if margin else np.inf)
+        unmet &= ~((largest < _NOISE) & (gain > 0) & (gain < 2)) & ~(capped & (not margin))
+        rows = rows[unmet & (4 * steps[rows] <= _MOST_STEPS)]
         steps[rows] *= 2
-    return Settled(values, errors, changes, steps)
+    if margin:
+        values = _pulled_in(values, np.maximum(errors[..., 0], tolerance))
+    steps = np.where(enough <= 2 * steps, np.maximum(steps, np.ceil(enough)), steps)
+    error = np.maximum(errors.max(axis=(1, 2)), needs.error * fine)
+    growing = np.asarray(grown.any(axis=1))
+    return Multipliers(values, error, changes, steps.astype(np.int64), growing)
 
 
-def along_curve(
-    period_map: PeriodMap, cycles: Cycles, places: Array, tolerance: float
+def like(
+    period_map: PeriodMap, cycles: Cycles, steps: Array, errors: Array, tolerance: float
 ) -> tuple[Array, Array]:
-    """Enough multipliers along a curve to tell how many lie outside the circle on every orbit.
+    """Multipliers in one run, from the steps and `changes` of orbits like these.
 
-    Returns the rows that have them, and their values: every fourth orbit, and all those between two
-    that are not `clear`. A few orbits are settled, and lend their steps and their error to those
-    beside them. Others are settled if that error leaves a doubt, or if the count changes there.
+    Returns them as `SIDE_MARGIN` does, and for each orbit whether such errors are within it.
     """
-    count, steps = len(places), period_map.first_steps(cycles)
-    probes = np.append(np.arange(0, count - 1, _PROBE_SPACING), count - 1)
-    probed = settle(period_map, cycles.chosen(probes), steps[probes], tolerance, _SIDE_MARGIN)
-    values = np.empty((count, probed.values.shape[1]), complex)
-    known, sure, doubtful = np.zeros((3, count), bool)
-    values[probes], known[probes], sure[probes] = probed.values, True, True
-    beside = np.minimum(np.arange(count) // _PROBE_SPACING + [[0], [1]], len(probes) - 1)
-    # A probe that happens to lie by a bifurcation needs more steps than its neighbours do.
-    levels = (probed.steps // steps[probes])[beside]
-    level = np.minimum(levels.max(axis=0), 2 * levels.min(axis=0))
-    steps *= level
-    growth = np.maximum(levels / level, 1)[:, :, None, None] ** 5
+    found, doubts = _spectra(period_map, cycles, steps, tolerance, SIDE_MARGIN)
+    allowed = np.maximum(_allowed(period_map, found, tolerance, SIDE_MARGIN), doubts[..., None])
+    within = np.asarray((errors <= allowed).all(axis=(1, 2)))
+    return _pulled_in(found, np.maximum(doubts, tolerance)), within
 
-    def add(wanted: Array) -> None:
-        if len(rows := np.flatnonzero(wanted & ~known)):
-            found, doubts = period_map.spectra(cycles.chosen(rows), steps[rows], _SIDE_MARGIN / 3)
-            lent = (probed.changes[beside[:, rows]] * growth[:, rows]).max(axis=0)
-            allowed = _allowed(period_map, found, tolerance, _SIDE_MARGIN)
-            doubtful[rows] = ~(np.maximum(lent, doubts[..., None]) <= allowed).all(axis=(1, 2))
-            values[rows], known[rows] = found, True
 
-    add(np.arange(count) % _STRIDE == 0)
-    while True:
-        rows = np.flatnonzero(known)
-        changed = np.flatnonzero(np.diff(outside(values[rows])))
-        doubtful[rows[changed]] = doubtful[rows[changed + 1]] = True
-        between = np.append(np.repeat(~clear(values[rows], places[rows]), np.diff(rows)), False)
-        if (between & ~known).any():
-            add(between)
-        elif len(unsure := np.flatnonzero(doubtful & ~sure)):
-            chosen = cycles.chosen(unsure)
-            found = settle(period_map, chosen, steps[unsure], tolerance, _SIDE_MARGIN)
-            values[unsure], sure[unsure] = found.values, True
-        else:
-            return rows, values[rows]
+def steps_for(found: Multipliers, index: int, error: float) -> Array:
+    """The steps for `like` at which the modulus of the multiplier of this rank has this error."""
+    factors = np.maximum((found.changes[:, index, 0] / error) ** (1 / ORDER), 2)
+    return np.minimum(np.ceil(found.steps * factors), _MOST_STEPS).astype(np.int64)
+
+
+def _pulled_in(values: Array, errors: Array) -> Array:
+    """With those just inside the circle that are outside by less than their error."""
+    sizes = np.maximum(np.abs(values), 1.0)
+    unsure = (sizes > 1) & (sizes <= 1 + np.minimum(errors, SIDE_MARGIN))
+    if not unsure.any():
+        return values
+    return _largest_first(values * np.where(unsure, (1 - 1e-15) / sizes, 1.0))
+
+
+def _largest_first(values: Array) -> Array:
+    """Each row in order of size. NaN comes first, so that no cut of a row hides it."""
+    order = np.argsort(np.fmax(-np.abs(values), -np.inf), kind="stable")
+    return values[np.arange(len(values))[:, None], order]
+
+
+def _spectra(
+    period_map: PeriodMap, cycles: Cycles, steps: Array, tolerance: float, margin: float
+) -> tuple[Array, Array]:
+    """Eigenvalues (m, k) of the flow in so many steps, largest first, and their residuals."""
+    basis, field, held = period_map.basis, period_map.field, period_map.held
+    count = multiplier_count(field) if basis is None else basis.shape[1]
+    values, doubts = np.full((len(steps), count), np.nan + 0j), np.zeros((len(steps), count))
+    if basis is None:
+        for rows in _batches(period_map, len(steps)):
+            matrices = period_map.matrices(cycles.chosen(rows), steps[rows], _STAGES)[0]
+            finite = np.isfinite(matrices).all(axis=(1, 2))
+            values[rows[finite]] = _largest_first(np.linalg.eigvals(matrices[finite]))[:, :count]
+        return values, doubts
+    noise = np.random.default_rng(0).normal(size=(len(held), _RANDOM_VECTORS))
+    start = np.linalg.qr(np.hstack([(basis / field.scales[:, None])[held], noise]))[0]
+    for i in range(len(steps)):
+        flow = period_map.flow(cycles.chosen(slice(i, i + 1)), steps[i : i + 1], _STAGES)
+        # One turn first, which gives the linear modes the fast components that they have here.
+        for found, left in ritz_values(flow, flow(start), _MOST_VECTORS // len(start.T), every=2):
+            values[i], doubts[i] = found[:count], left[:count] / np.maximum(abs(found[:count]), 1)
+            if (doubts[i] < np.maximum(tolerance, 0.3 * margin * abs(abs(values[i]) - 1))).all():
+                break
+    return values, doubts
+
+
+def _batches(period_map: PeriodMap, count: int) -> list[Array]:
+    size = max(1, _MOST_ENTRIES // (period_map.field.n_states * len(period_map.held)))
+    return [np.arange(first, min(first + size, count)) for first in range(0, count, size)]
+
+
+def _with_adiabatic(
+    period_map: PeriodMap, cycles: Cycles, steps: Array, needs: Resolution
+) -> tuple[Array, Array]:
+    """All multipliers: the slowest eigenvalues of the flow, and those of the adiabatic modes."""
+    values = needs.adiabatic.copy()
+    for rows in _batches(period_map, len(steps)):
+        flows = period_map.matrices(cycles.chosen(rows), steps[rows], _FINE_STAGES)
+        for i, matrix, before in zip(rows, *flows, strict=True):
+            if not np.isfinite(matrix).all():
+                values[i] = np.nan
+                continue
+            found, vectors = np.linalg.eig(matrix)
+            # A solution that goes as exp(z) in a step has the speed |2 sinh(z / 2)|.
+            sizes, earlier = np.abs(found), before @ vectors
+            means = np.sqrt(sizes * np.linalg.norm(earlier, axis=0)) + 1e-300
+            speeds = np.linalg.norm(vectors * found - earlier, axis=0) / means
+            speeds[sizes < _LOST] = 2 * np.sin(min(np.pi * needs.cut[i] / steps[i], 1))
+            speeds[sizes > 1 + _NOISE] = 0
+            slow = np.isnan(values[i])
+            values[i, slow] = found[np.lexsort((-sizes, speeds))[: slow.sum()]]
+    return _largest_first(values), np.zeros(values.shape)
 
 
 def outside(values: Array) -> Array:
     """How many multipliers of each orbit lie outside the unit circle."""
     return (np.abs(values) > 1).sum(axis=-1)
-
-
-def clear(values: Array, places: Array) -> Array:
-    """For each interval between orbits, whether its multipliers are too slow to cross the circle.
-
-    The speed is the greatest of three intervals, since a pair that passes the real axis, or a
-    modulus that turns back, may seem to stand still over one.
-    """
-    lengths = np.diff(places)[:, None, None]
-    speeds = _shifts(values[1:], values[:-1]) / (lengths + 1e-300)
-    speeds[..., 1] *= np.minimum(np.maximum(np.abs(values[1:]), np.abs(values[:-1])), 1) ** 2
-    fastest = speeds.copy()
-    np.maximum(fastest[1:], speeds[:-1], out=fastest[1:])
-    np.maximum(fastest[:-1], speeds[1:], out=fastest[:-1])
-    rooms = room(values)
-    slow = (fastest * lengths < 0.35 * (rooms[1:] + rooms[:-1])).all(axis=(1, 2))
-    return slow & (np.diff(outside(values)) == 0) & (len(slow) > 2)
 
 
 @kernel
@@ -185,7 +216,7 @@ def room(values: Array) -> Array:
 
 
 @kernel
-def _shifts(values: Array, previous: Array) -> Array:
+def shifts(values: Array, previous: Array) -> Array:
     """(m, k, 2): how far each modulus has moved, and each multiplier. Relative, above 1."""
     out = np.empty((*values.shape, 2))
     for row in range(len(values)):

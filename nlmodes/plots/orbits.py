@@ -1,5 +1,9 @@
 """The panels that show orbits themselves: a projection of them, and their multipliers."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -7,15 +11,18 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.patches import Circle
 
-from nlmodes.arrays import Array
-from nlmodes.continuation.family import Family, Orbits
+from nlmodes.core.arrays import Array
 from nlmodes.plots import style
 from nlmodes.systems.outputs import Output
 
+if TYPE_CHECKING:
+    from nlmodes.families.family import Family, Orbits
+
 PHASES = np.linspace(0, 2 * np.pi, 241)
 
-ORBITS = 14
-_MULTIPLIER_ROWS = 25
+ORBITS = 14  #: more would crowd the panel
+FEW_STATES = 40  #: up to which the multipliers of many orbits cost less than drawing them
+_MULTIPLIER_ROWS = 25  # enough dots to read as a curve
 _MULTIPLIER_TOLERANCE = 1e-3  # under a pixel
 
 
@@ -28,6 +35,9 @@ def partner(family: Orbits, output: Output, mode: int = 0) -> Output:
     # Among the states that open them well, a velocity of the output itself is the usual choice.
     own = np.roll(output.vector, system.n_states // 2) != 0
     weights = np.where(own & (areas > 0.2 * areas.max()), 10, 1)
+    half = system.n_states // 2
+    if system._definition.structure is not None and not output.vector[half:].any():
+        return Output(f"{output.name}_dot", np.roll(output.vector, half))
     return system.output(int(np.argmax(areas * weights)))
 
 
@@ -70,8 +80,10 @@ def draw_multipliers(ax: Axes, family: Family) -> None:
         (dots,) = ax.plot(*_with_conjugates(own[[i]]), marker, **look)
         entries.append((dots, f"T = {period[i]:.4g}" + ("" if moved else ", fixed")))
     if family.system.n_states > 2:
-        rows = np.linspace([0], q[-1:], _MULTIPLIER_ROWS if family.system.n_states <= 40 else 3)
-        rest = np.array([family._multipliers(row, _MULTIPLIER_TOLERANCE).values for row in rows])
+        rows = np.linspace(
+            [0], q[-1:], _MULTIPLIER_ROWS if family.system.n_states <= FEW_STATES else 3
+        )
+        rest = family._multipliers(rows, _MULTIPLIER_TOLERANCE).values
         entries.append(
             (ax.scatter(rest.real, rest.imag, s=6, c="#AAAAAA", linewidths=0), "other modes")
         )

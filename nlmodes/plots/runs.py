@@ -1,17 +1,22 @@
 """Runs against time: full, reduced and linear side by side."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from itertools import cycle
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nlmodes.arrays import Array
-from nlmodes.errors import NlmodesError
+from nlmodes.core.arrays import Array
+from nlmodes.core.errors import NlmodesError
 from nlmodes.plots import style
-from nlmodes.simulation import Run, check_outputs
+from nlmodes.systems.arguments import check_outputs
+
+if TYPE_CHECKING:
+    from nlmodes.simulation import Run
 
 SIZE = (9.0, 6.5)
 
@@ -33,12 +38,31 @@ def plot_runs(
 ) -> Figure:
     """A panel for each output; then the distance from a full run, and the input, where they exist.
 
-    outputs: names, indices or vectors. Default: those of the first run, or else up to three of
-        the model's named outputs or of its states.
-    labels: one for each run. Default: "full", "reduced" or "linear".
-    figure: an empty figure to draw in. Default: a new one, from pyplot.
+    Parameters
+    ----------
+    runs : Run or sequence of Run
+        Results of `simulate`, of models of one system.
+    outputs : name, index or vector, or a list of them, optional
+        Default: those of the first run, or else up to three of the model's named outputs or of
+        its states.
+    labels : sequence of str, optional
+        One for each run. Default: "full", "reduced" or "linear".
+    figure : Figure, optional
+        An empty figure to draw in. Default: a new one, from pyplot.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import nlmodes as nm
+    >>> from nlmodes.plots import plot_runs
+    >>> system, t = nm.models.pendulum(), np.linspace(0, 20, 201)
+    >>> figure = plot_runs([model.simulate(t, [2, 0]) for model in (system, system.linearize())])
     """
-    runs, names = _checked([runs] if isinstance(runs, Run) else runs, labels)
+    runs, names = _checked([runs] if style.is_a(runs, "Run") else runs, labels)
     signals = _signals(runs, outputs)
     reference = next((run for run in runs if run.label == "full"), None)
     errors = [None if reference is None else distance(run, reference) for run in runs]
@@ -82,7 +106,7 @@ def distance(run: Run, reference: Run) -> Array | None:
 
 def _checked(runs: Any, labels: Any) -> tuple[list[Run], list[str]]:
     runs = list(runs) if np.iterable(runs) else []
-    if not runs or not all(isinstance(run, Run) for run in runs):
+    if not runs or not all(style.is_a(run, "Run") for run in runs):
         raise NlmodesError("plot_runs needs a result of simulate, or a list of them.")
     if len({run.system.n_states for run in runs}) > 1:
         raise NlmodesError("The runs are of models with different states. Plot them apart.")
@@ -104,7 +128,10 @@ def _signals(runs: list[Run], outputs: Any) -> list[tuple[str, list[Array]]]:
         outputs = [name for name in first.output_names if name in named] or None
     if outputs is None:
         outputs = (system.output_names or system.state_names)[:_MOST_PANELS]
-    return [(out.name, [out(run.x) for run in runs]) for out in check_outputs(system, outputs)]
+    return [
+        (out.name, [out(run.x, run.u if out.uses_input else None) for run in runs])
+        for out in check_outputs(system, outputs)
+    ]
 
 
 def _looks(runs: list[Run]) -> list[dict[str, Any]]:

@@ -1,15 +1,19 @@
 """The diagnostic figure of a family of several modes."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nlmodes.arrays import Array
-from nlmodes.continuation.multi.family import MultiFamily
+from nlmodes.core.arrays import Array
 from nlmodes.plots import orbits, style
 from nlmodes.systems.outputs import Output
+
+if TYPE_CHECKING:
+    from nlmodes.families.multi.family import MultiFamily
 
 _TOP_ROW = [(0.06 + 0.325 * j, 0.5, 0.215, 0.35) for j in range(3)]
 _BOTTOM_ROW = [(0.06 + 0.242 * j, 0.075, 0.143, 0.265) for j in range(4)]

@@ -14,8 +14,8 @@ from matplotlib.colorbar import Colorbar
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from nlmodes.arrays import Array
-from nlmodes.errors import NlmodesError
+from nlmodes.core.arrays import Array
+from nlmodes.core.errors import NlmodesError
 
 # Okabe and Ito's colours, which stay apart in colour-blind eyes.
 BLUE, RED, GREEN, ORANGE, PURPLE, SKY = COLOURS = (
@@ -108,3 +108,8 @@ def widen(ax: Axes, axis: str, values: Array) -> None:
     middle = float(np.median(values))
     if np.ptp(values) < 1e-5 * abs(middle):
         ax.set(**{f"{axis}lim": sorted([0.99 * middle, 1.01 * middle])})
+
+
+def is_a(value: Any, kind: str) -> bool:
+    """`isinstance` by the name of a result's class, which imports this package to draw itself."""
+    return any(base.__name__ == kind for base in type(value).__mro__)

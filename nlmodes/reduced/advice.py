@@ -4,13 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nlmodes.arrays import Array
-from nlmodes.continuation.atlas import Atlas
-from nlmodes.periodic import fourier
+from nlmodes.core.arrays import Array, rowwise
+from nlmodes.families.atlas import Atlas
+from nlmodes.reduced.estimate import Instability
+from nlmodes.series import fourier
+from nlmodes.system import System
 from nlmodes.systems.modes import Mode, leading_modes, linear_modes
-from nlmodes.systems.system import System
 
-_MOST_MODES = 30
+_MOST_MODES = 30  # that are looked at, the slowest first
+_SAME = 1e-5  # the relative distance within which two eigenvalues are one
 _NEAR = 0.03  # of the harmonic's frequency
 _STRONG = 0.1  # the driven mode's size, relative to that of the family's
 
@@ -65,14 +67,20 @@ def remedy(
     """Name the dropped mode that holds most of `error` (rows of states) or lies in the band."""
     modes, culprit = dropped(system, kept), None
     if modes and error is not None and np.isfinite(error).all():
-        mass = system.field.mass
-        weighted = error if mass is None else error @ mass.T
-        culprit = max(modes, key=lambda mode: float(np.linalg.norm(weighted @ mode.left)))
+        culprit = _largest(system, modes, error)
     elif modes and frequencies is not None:
         harmonics = 1j * np.outer([1, 2, 3], np.linspace(min(frequencies), max(frequencies), 50))
         culprit = min(modes, key=lambda mode: np.abs(mode.eigenvalue - harmonics).min())
     options = [f"add states with reduce(family, extra_states={extras + 4})"]
-    if culprit is not None and culprit.eigenvalue.imag > 0:
+    if culprit is not None and np.isclose(culprit.eigenvalue, kept, _SAME, 0).any():
+        twice = ", ".join([f"{culprit.eigenvalue.imag:.4g}"] * 2)
+        options.append(f"keep both modes of its frequency, with continue_modes(system, [{twice}])")
+    elif culprit is not None and 0 < culprit.eigenvalue.imag < -culprit.eigenvalue.real:
+        options.append(
+            f"keep the heavily damped mode with eigenvalue {culprit.eigenvalue:.4g}, which matters "
+            f"most, with reduce(family, floquet=[{culprit.eigenvalue:.4g}])"
+        )
+    elif culprit is not None and culprit.eigenvalue.imag > 0:
         options.append(
             f"keep the mode at frequency {culprit.eigenvalue.imag:.4g}, which matters most, with "
             f"reduce(family, floquet=[{culprit.eigenvalue.imag:.4g}]) or continue_modes"
@@ -87,7 +95,38 @@ def remedy(
     return "To improve it, " + "; or ".join(options) + "."
 
 
+def unstable(system: System, kept: Sequence[complex], found: Instability) -> str:
+    """The warning for a run along which a dropped mode grows."""
+    modes, which, remedy = dropped(system, kept), "a mode", "Simulate the full model"
+    if modes:
+        value = _largest(system, modes, found.shape[None]).eigenvalue
+        which = f"the real mode with eigenvalue {value.real:.4g}"
+        remedy = f"Keep that mode, with reduce(family, floquet=[{value.imag or value.real:.4g}])"
+        if value.imag:
+            both = ", ".join(f"{each.imag:.4g}" for each in (*kept, value) if each.imag)
+            which = f"the mode at frequency {value.imag:.4g}"
+            several = f"continue_modes(system, frequencies=[{both}])"
+            repeated = np.isclose(value, kept, _SAME, 0).any()
+            remedy = f"Keep both, with {several}" if repeated else f"{remedy} or {several}"
+    return (
+        f"From about t = {found.start:.4g} this motion is unstable to {which}, which the reduced "
+        f"model leaves out: a small disturbance grows {found.growth:.2g} times by t = "
+        f"{found.end:.4g}. The true motion may be very different. {remedy}."
+    )
+
+
+def _largest(system: System, modes: Sequence[Mode], rows: Array) -> Mode:
+    """The mode that holds most of these rows of states."""
+    momenta = rowwise(system.field.mass, rows)
+    return max(modes, key=lambda mode: float(np.linalg.norm(momenta @ mode.left)))
+
+
 def dropped(system: System, kept: Sequence[complex]) -> list[Mode]:
-    """The slower linear modes whose eigenvalues are not among `kept`."""
+    """The slower linear modes that are not `kept`.
+
+    Which mixture of a repeated mode is kept is not known here, so unless all are, all are listed.
+    """
     modes = leading_modes(system, min(system.n_states, _MOST_MODES))
-    return [m for m in modes if all(abs(m.eigenvalue - own) > 1e-5 * abs(own) for own in kept)]
+    values = np.array([mode.eigenvalue for mode in modes])[:, None]
+    copies, held = (np.isclose(values, among, _SAME, 0).sum(axis=1) for among in (values.T, kept))
+    return [mode for mode, left in zip(modes, copies > held, strict=True) if left]

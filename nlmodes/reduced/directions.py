@@ -13,19 +13,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlmodes.arrays import Array, rowwise
+from nlmodes.core.arrays import Array, rowwise
+from nlmodes.linalg.pencil import Pencil
 from nlmodes.reduced import advice
 from nlmodes.reduced.assembly import Extras
 from nlmodes.reduced.model import ReducedModel
 from nlmodes.reduced.probes import Probe, ring
 from nlmodes.systems.modes import Mode, linear_modes
-from nlmodes.systems.pencil import Pencil
 
 _LEVELS = np.linspace(0.0, 0.98, 15)  # of the family's range
 _MOST_SNAPSHOTS = 200  # from one probe
+_MOST_COMPONENTS = 100  # that are found in a large model
 _NEGLIGIBLE = 1e-9  # of the motion
-_SWEEPS = 5
-_LEAST_MARGIN = 0.1
+_SWEEPS = 5  # of the iteration for the tests
+_LEAST_MARGIN = 0.1  # the least det W^T E T that is safe, as a share of that without extra states
 
 
 class Frames(NamedTuple):
@@ -36,14 +37,19 @@ class Frames(NamedTuple):
     tests: Array
 
 
+class _Planes(NamedTuple):
+    """Orthonormal rows, in scaled states, for mean spans over the family."""
+
+    at_rest: Array  #: of the adjoints at rest alone
+    adjoints: Array
+    tangents: Array
+    both: Array
+
+
 def frames(model: ReducedModel, y: Array) -> Frames:
     made = model._projection
-    x = made.states(y)
-    steps = -np.copysign(1e-6 * model.field.scales, y)  # towards rest, so as to stay inside
-    moved = [made.states(y + steps * unit) for unit in np.eye(made.size)]
-    tangents = (np.stack(moved, axis=1) - x[:, None]) / steps[..., None]
-    tests = made.tests(*made.polar(y))
-    return Frames(x, tangents, tests.reshape(tangents.shape))
+    place, tangents, tests = made.frame(y)
+    return Frames(made.rest + place @ made.lift, tangents @ made.lift, tests @ made.restrict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +125,7 @@ class Directions:
             tests = np.linalg.solve(vectors.T, np.array(solved)).real
             tests -= (self._adjoints(tests) @ right.T) @ left
         tests = np.linalg.solve(self._adjoints(tests) @ beside.T, tests)
-        for plane in self._planes[1:]:
+        for plane in self._planes.adjoints, self._planes.tangents:
             blind = plane * scales
             shares = np.linalg.solve(
                 blind @ self._adjoints(left).T, blind @ self._adjoints(tests).T
@@ -127,26 +133,27 @@ class Directions:
             yield Extras(basis, tests - shares.T @ left)
 
     @cached_property
-    def _planes(self) -> tuple[Array, Array, Array]:
-        """In scaled states: the adjoints' span at rest, their mean span, and the tangents'."""
+    def _planes(self) -> _Planes:
         scales = self._pencil.scales
         adjoints = self._adjoints(self._rings.tests) * scales
-        return (
-            _mean_span(adjoints[:1]),
-            _mean_span(adjoints),
-            _mean_span(self._rings.tangents / scales),
-        )
+        tangents = self._rings.tangents / scales
+        spans = adjoints[:1], adjoints, tangents, np.vstack([adjoints, tangents])
+        return _Planes(*map(_mean_span, spans))
 
     @cached_property
     def _components(self) -> list[Array]:
         """Principal directions of the deviations, slid along the family into a plane's kernel."""
         scales, found = self._pencil.scales, []
         deviations, tangents = self._snapshots
-        for plane in self._planes[::2]:
+        for plane in self._planes.at_rest, self._planes.both, self._planes.tangents:
             across = (plane / scales).T
             slides = (deviations @ across)[:, None] @ np.linalg.pinv(tangents @ across)
             slid = deviations - (slides @ tangents)[:, 0]
             seen = np.hstack([slid / scales, slid @ self.observed.T])
+            if min(seen.shape) > 2 * _MOST_COMPONENTS:  # only the leading ones are wanted
+                mixed = np.random.default_rng(0).normal(size=(_MOST_COMPONENTS, len(seen))) @ seen
+                span = np.linalg.qr(seen @ np.linalg.qr(mixed.T)[0])[0]
+                seen = span.T @ seen
             _, sizes, rows = np.linalg.svd(seen, full_matrices=False)
             found.append(rows[sizes > _NEGLIGIBLE, : len(scales)] * scales)
         return found

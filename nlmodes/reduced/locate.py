@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from nlmodes.arrays import Array
-from nlmodes.errors import NlmodesError
+from nlmodes.core.arrays import Array
+from nlmodes.core.errors import NlmodesError
 from nlmodes.reduced.projection import Projection
 
-_LEAST_SHARE = 1e-3
+_LEAST_SHARE = 1e-3  # of the way from rest, in one stage; where shorter ones fail, the family ends
+_LAST_STEP = 1e-6  # relative: Newton's method then leaves about its square
+_ROUNDING = 1e-9  # relative: a step that stalls below this is only the error of the series
 
 
 def locate(projection: Projection, x: Array, scales: Array) -> Array:
@@ -50,8 +52,8 @@ def _newton(projection: Projection, y: Array, x: Array, scales: Array) -> Array 
         step = np.linalg.lstsq((offsets[0] - offsets[1:]).T / steps, offsets[0], rcond=None)[0]
         size, reach = np.abs(step / scales).max(), np.abs(y / scales).max()
         stuck = size > 0.7 * previous
-        if size <= 1e-13 * reach or (stuck and size < 1e-9 * max(reach, 1.0)):
-            return y
+        if size <= _LAST_STEP * reach or (stuck and size < _ROUNDING * max(reach, 1.0)):
+            return projection.clipped((y + step)[None])[0]
         if stuck:
             return None
         y, previous = y + step, size

@@ -1,35 +1,36 @@
 """Short runs of the full model, from which extra states are learnt and on which they are judged.
 
-Forced probes are noise on every input, flat to twice the frequency of the mode and falling beyond.
-Free ones start on the family, with a push in a random direction. All are seeded.
+Forced probes are noise on every input, flat to twice the frequency of the mode and falling beyond,
+and a tone that climbs its backbone. Free ones start on the family, with a push in a random
+direction. All are seeded.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nlmodes.arrays import Array
-from nlmodes.errors import NlmodesError
-from nlmodes.periodic import fourier
-from nlmodes.reduced.estimate import estimate_run
+from nlmodes.core.arrays import Array
+from nlmodes.core.errors import NlmodesError
+from nlmodes.native.kernels import OK
 from nlmodes.reduced.model import ReducedModel
-from nlmodes.simulation import Signal, integrate
-from nlmodes.simulation.control import INTERRUPTED
+from nlmodes.series import fourier
+from nlmodes.simulation import Signal
 from nlmodes.simulation.driver import Trajectory
 from nlmodes.simulation.runs import full_trajectory
 from nlmodes.systems.modes import linear_modes
-from nlmodes.systems.native import OK
 from nlmodes.systems.outputs import Output
 
-_PERIODS = 24
-_SAMPLES = 32  # in a period
-_HIGHEST = 8  # the top of the noise's band, in units of the mode's frequency
+_PERIODS = 24  # of the mode, in a forced probe
+_SAMPLES = 20  # in a period
+_HIGHEST = 6  # the top of the noise's band, in units of the mode's frequency
 _LEVELS = (0.15, 0.5, 0.99)  # of the family's range
-_FARTHEST = 2.0  # times the largest orbit
+_INSIDE = 0.95  # the share of the range within which a probe that judges a model stays
+_FIRST_CUT, _TRIES = 0.55, 3  # of the input of one that does not: its first factor, and how many
+_FARTHEST = 2.0  # times the largest orbit, or the start if that is further out
 _PUSH = 0.2  # of the size of the orbit
-_RTOL = 1e-6
-_MOST_SWEEPS = 30
+_RTOL = 1e-5  # of a time step: well below the errors that extra states leave
+_MOST_SWEEPS = 30  # of the iteration that finds reduced states level with full ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,7 @@ class Probe:
     x: Array  #: the full model's states at t
     y: Array  #: the reduced states that are level with them
     weight: float = 1.0
+    judged: bool = True  #: whether models are judged on it, and not only learnt from it
 
 
 def probes(model: ReducedModel) -> list[Probe]:
@@ -55,8 +57,15 @@ def probes(model: ReducedModel) -> list[Probe]:
     found = []
     for level in _LEVELS if reach.any() else ():
         noise = _noise(random, len(reach)) / np.where(reach > 0, reach, np.inf)
-        signal = Signal(t, noise * _gain(model, t, noise, level))
-        found.append(full_run(model, t, signal, rest))
+        found += _forced(model, t, noise, level)
+    if reach.any():  # noise seldom stays long at a large amplitude, as a resonance does
+        y = ring(model, _INSIDE)
+        turns = (model.rhs(y)[:, :2] @ [1, 1j] / (y[:, :2] @ [1, 1j])).imag
+        ends = model._kept[0].imag, np.nan_to_num(turns, nan=frequency).mean()
+        rise = np.minimum(3 * t / t[-1], 1)  # a sudden start would overshoot
+        sweep = (rise * np.sin(np.cumsum(np.interp(rise, [0, 1], ends)) * t[1]))[:, None]
+        sweep = sweep * random.choice([-1, 1], len(reach)) / np.where(reach > 0, reach, np.inf)
+        found += _forced(model, t, sweep, _LEVELS[-1])
     # A model with inputs is mostly driven through them, so its free probes count for less.
     weight, silence = 0.1 if found else 1.0, Signal(t[:1], np.zeros((1, system.n_inputs)))
     for level in _LEVELS[1:2] if found else 2 * _LEVELS:
@@ -70,20 +79,43 @@ def probes(model: ReducedModel) -> list[Probe]:
     return [probe for probe in found if len(probe.t) > _SAMPLES]
 
 
+def _forced(model: ReducedModel, t: Array, shape: Array, level: float) -> list[Probe]:
+    """A probe under an input of this shape that goes about as far as `level`.
+
+    If it passes the edge of the family it is only learnt from, since it would fault a good model
+    for stopping there. The strongest found that stays inside then comes with it.
+    """
+
+    def run(gain: float) -> tuple[Probe, bool]:
+        probe = full_run(model, t, Signal(t, gain * shape), model.family.atlas.rest)
+        return probe, len(probe.t) == len(t) and _shares(model, probe.y).max() < _INSIDE
+
+    gain = _gain(model, t, shape, level)
+    weaker: list[Probe] = []
+    first, inside = run(gain)
+    if inside:
+        return [first]
+    for tried in range(_TRIES):  # a bisection, of the logarithm
+        gain *= _FIRST_CUT ** ((-1 if inside else 1) * 0.5**tried)
+        probe, inside = run(gain)
+        weaker = [probe] if inside else weaker
+    return [replace(first, judged=False), *weaker]
+
+
 def full_run(
     model: ReducedModel, t: Array, signal: Signal, start: Array, weight: float = 1.0
 ) -> Probe:
     """The full model's answer, for as long as it stays near the range of `model`."""
     path, rest = _full_path(model, t, signal, start, _RTOL), model.family.atlas.rest
     sizes = np.linalg.norm((path.y - rest) / model.system.field.scales, axis=1)
-    near = np.maximum.accumulate(sizes) < _FARTHEST * _orbit_size(model, 0.99)
+    near = np.maximum.accumulate(sizes) <= _FARTHEST * max(_orbit_size(model, 0.99), sizes[0])
     return Probe(path.t[near], signal, path.y[near], _feet(model, path.y[near]), weight)
 
 
 def _full_path(
     model: ReducedModel, t: Array, signal: Signal, start: Array, rtol: float
 ) -> Trajectory:
-    return _checked(full_trajectory(model.system, t, start, signal, rtol))
+    return full_trajectory(model.system, t, start, signal, rtol)
 
 
 def _feet(model: ReducedModel, x: Array) -> Array:
@@ -91,14 +123,14 @@ def _feet(model: ReducedModel, x: Array) -> Array:
     made = model._projection
     y, waiting = np.zeros((len(x), made.size)), np.arange(len(x))
     for sweep in range(_MOST_SWEEPS):
+        if not len(waiting):
+            break
         steps = np.nan_to_num(made.offsets(y[waiting], x[waiting]), nan=1e30)
         lengths = _shares(model, steps)
         # The offsets leave out the turning of the tests, so full steps may swing for ever.
         damping = (1.0 if sweep < 8 else 0.6) / np.maximum(5 * lengths, 1)
         y[waiting] = made.clipped(y[waiting] + damping[:, None] * steps)
         waiting = waiting[lengths > 1e-4 * _shares(model, y[waiting]) + 1e-12]
-        if not len(waiting):
-            break
     return y
 
 
@@ -109,9 +141,9 @@ def _shares(model: ReducedModel, y: Array) -> Array:
 
 
 def reduced_run(model: ReducedModel, probe: Probe) -> Array:
-    """The reconstructed states of `model` on a probe. There are fewer if it leaves the family."""
+    """The reduced states of `model` on a probe. There are fewer if it leaves the family."""
     path = _reduced_path(model, probe.t, probe.signal, probe.x[0], _RTOL)
-    return probe.x[:0] if path is None else model.reconstruct(path.y)
+    return np.zeros((0, model.n_states)) if path is None else path.y
 
 
 def estimated_error(
@@ -121,7 +153,7 @@ def estimated_error(
     path = _reduced_path(model, t, signal, start, 1e-8, keep_steps=True)
     if path is None or path.status != OK:
         return np.inf
-    return estimate_run(model._projection, path, signal, start, model._fastest, outputs)[0]
+    return model._estimate(path, signal, start, outputs).error
 
 
 def _reduced_path(
@@ -138,13 +170,7 @@ def _reduced_path(
         y0 = model.project(start)
     except NlmodesError:
         return None
-    return _checked(integrate(model.field, t, y0, signal, rtol=rtol, keep_steps=keep_steps))
-
-
-def _checked(path: Trajectory) -> Trajectory:
-    if path.status == INTERRUPTED:
-        raise KeyboardInterrupt
-    return path
+    return model._path(t, y0, signal, rtol, keep_steps=keep_steps)
 
 
 def _noise(random: np.random.Generator, n_inputs: int) -> Array:

@@ -1,282 +1,306 @@
-"""The reduced vector field of any family, as a projection of the full one.
+"""A reduced model as a projection of the full one, for many states at once.
 
 The reduced state is y = (q cos theta, q sin theta, further amplitudes, psi), which is regular at
 rest. It stands for X = x(theta, q) + sum_j psi_j b_j, and moves by
 
-    W^T (f(X, u) - E T y') = 0,    T = dX/dy.
+    W^T E T y' = W^T f(X, u),    T = dX/dy.
 
 The directions b_j are Floquet eigenfunctions, which move with (theta, q), or constant vectors.
-The paper's form takes f and T at psi = 0, and adds kappa_j psi_j.
+The decoupled form takes f and T at psi = 0, and adds kappa_j psi_j. Matrices and forces here are in
+polar form: their first two unknowns are q' and q theta'.
+
+However large the model, a family spans only some dozens of dimensions, and so do its tests W. Both
+are held by their coefficients in a basis of that span, so that only f itself is of full size.
 """
 
-from dataclasses import dataclass
-from functools import cache, cached_property
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
-from nlmodes.arrays import Array
-from nlmodes.periodic.series import Series, evaluate
+from nlmodes.core.arrays import Array, rowwise
+from nlmodes.reduced import patches
+from nlmodes.series import chebyshev
+from nlmodes.series.piecewise import Series
 from nlmodes.systems.field import VectorField
-from nlmodes.systems.native import OK, OUTSIDE, RAISED, c_function, call, kernel, pointer
 
-# The layout of `Projection.header`. From _RHS on, the words are addresses.
-(
-    _N, _N_INPUTS, _SIZE, _AXES, _MOVING, _RHS, _DATA, _ORBITS, _BASIS, _TESTS, _ADJOINTS, _RATES,
-    _REST, _CONSTANT, _BOUNDS, _WORDS,
-) = range(16)  # fmt: skip
+#: W^T E T is the identity at rest. Where its determinant falls to this, y is no coordinate.
+LEAST_DETERMINANT = 1e-4
+#: An amplitude may pass its bound by this factor, which is rounding.
+EDGE = 1 + 1e-14
+#: It stands in for q = 0, where x_theta / q is a limit.
+TINY = 1e-150
 
-# W^T E T is the identity at rest. Where its determinant falls to this, y is no longer a coordinate.
-_LEAST_DETERMINANT = 1e-4
-_TINY = 1e-150
+_BLOCK_ENTRIES = 100_000  # of full states at a time, which stay in the processor's cache
+_MOST_OBSERVED = 64  # outputs whose own series are kept
+_PATCH_DEGREE = 10  # above it, a polynomial loses digits as a sum of powers
+# Where memory is no concern, a panel is cut into pieces with fewer terms, which lose about 1e-11.
+_FEW_COLUMNS, _SHORT_PIECES = 32, (6, 8)
+_NEGLIGIBLE_ROW = 1e-12  # relative to the largest of its column
+
+
+class Compiled(NamedTuple):
+    """A reduced vector field as C functions, with their data and whatever that points to."""
+
+    rates: int
+    jacobian: int  #: 0 for differences
+    data: Array
+    owners: tuple[Any, ...]
+
+
+class Frame(NamedTuple):
+    """A projection at some states, as coefficients. The leading axes broadcast together."""
+
+    place: Array  #: (..., r): X - rest, in the rows of `lift`
+    tangents: Array  #: (..., size, r): likewise T, by q, by q theta, and by the other states
+    tests: Array  #: (..., size, r'): W, in the rows of `restrict`
 
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """Everything that the kernels below read. The series share their axes."""
+    """The series share their axes. The last rows of `lift` and `restrict` are the constant ones."""
 
     full: VectorField
     rest: Array
-    orbits: Series  #: n columns
-    basis: Series | None  #: n columns for each moving direction
-    tests: Series  #: n columns for each reduced state, bar the constant directions
-    adjoints: Series  #: E^T times `tests`
-    rates: Series | None  #: the paper's form only: the matrix K of psi' = K psi + ..., by rows
-    constant: Array  #: (3, k, n): the constant directions, their tests, and E^T times those
-
-    @property
-    def moving(self) -> int:
-        return 0 if self.basis is None else self.basis.n_columns // len(self.rest)
+    shapes: Series  #: the coefficients of the orbit, and then of each moving direction
+    tests: Series  #: those of W, for each reduced state bar the constant directions
+    rates: Series | None  #: the decoupled form only: the matrix K of psi' = K psi + ..., by rows
+    lift: Array  #: (r, n)
+    restrict: Array  #: (r', n)
+    moving: int  #: the number of moving directions
+    constant: int  #: that of constant ones
 
     @property
     def size(self) -> int:
-        return 1 + len(self.orbits.axes) + self.moving + self.constant.shape[1]
+        return 1 + len(self.shapes.axes) + self.moving + self.constant
 
     @cached_property
     def bounds(self) -> Array:
-        return np.array([axis.breaks[[0, -1]] for axis in self.orbits.axes])
+        """A row (low, high) for each amplitude."""
+        return np.array([axis.breaks[[0, -1]] for axis in self.shapes.axes])
 
     @cached_property
-    def header(self) -> Array:
-        full, series = self.full, (self.orbits, self.basis, self.tests, self.adjoints, self.rates)
-        words = [full.n_states, full.n_inputs, self.size, len(self.bounds), self.moving]
-        words += [full.rhs, full.data.ctypes.data]
-        words += [0 if part is None else part.header.ctypes.data for part in series]
-        words += [array.ctypes.data for array in (self.rest, self.constant, self.bounds)]
-        return np.array(words, np.int64)
+    def adjoints(self) -> Array:
+        """`restrict` times E."""
+        return self.restrict if self.full.mass is None else self.restrict @ self.full.mass
+
+    @cached_property
+    def gram(self) -> Array:
+        """(r', r): W^T E T is tests @ gram @ tangents.T."""
+        return self.adjoints @ self.lift.T
 
     def polar(self, y: Array) -> tuple[Array, Array]:
         """theta and the amplitudes q of each row of y."""
         q = np.column_stack([np.hypot(*y[:, :2].T), y[:, 2 : len(self.bounds) + 1]])
         return np.arctan2(y[:, 1], y[:, 0]), q
 
+    def outside(self, y: Array) -> Array:
+        """Whether each row of y lies outside the family."""
+        bounds, further = self.bounds, y[:, 2 : len(self.bounds) + 1]
+        beyond = ~(y[:, 0] ** 2 + y[:, 1] ** 2 <= (bounds[0, 1] * EDGE) ** 2)
+        if len(bounds) > 1:
+            beyond |= ((further < bounds[1:, 0]) | (further > bounds[1:, 1])).any(axis=1)
+        return beyond
+
     def clipped(self, y: Array) -> Array:
         """y, with the rows that lie outside the family moved to its edge, in place."""
-        bounds = self.bounds
-        y[:, :2] /= np.maximum(np.hypot(y[:, 0], y[:, 1]) / bounds[0, 1], 1)[:, None]
-        y[:, 2 : len(bounds) + 1] = np.clip(y[:, 2 : len(bounds) + 1], *bounds[1:].T)
+        if self.outside(y).any():
+            bounds = self.bounds
+            y[:, :2] /= np.maximum(np.hypot(y[:, 0], y[:, 1]) / bounds[0, 1], 1)[:, None]
+            y[:, 2 : len(bounds) + 1] = np.clip(y[:, 2 : len(bounds) + 1], *bounds[1:].T)
         return y
+
+    def places(self, y: Array) -> Array:
+        """X - rest for each row of y, in the rows of `lift`. Rows outside the family hold NaN."""
+        outside = self.outside(y)
+        y = np.where(outside[:, None], 0.0, y) if outside.any() else y
+        out = self._joined(self._moved(self._shapes_at(y, False), y)[:, 0], y)
+        out[outside] = np.nan
+        return out
 
     def states(self, y: Array) -> Array:
         """X for each row of y. Rows outside the family hold NaN."""
-        return self._sample(_STATES, y, np.zeros((len(y), 0)))[0]
+        x = self.places(y) @ self.lift
+        x += self.rest
+        return x
 
-    def defects(self, y: Array, u: Array) -> tuple[Array, Array]:
-        """X, and the part f(X, u) - E X' of the full model that the reduced one leaves out."""
-        x, pairs, _ = self._sample(_DEFECTS, y, u)
-        f, rates = np.split(pairs, 2, axis=1)
-        return x, f - (rates if self.full.mass is None else rates @ self.full.mass.T)
+    def observed(self, weights: Array) -> "Projection":
+        """A projection whose only state is weights @ X. Only its `states` may be read."""
+        if (key := weights.tobytes()) not in self._observed:
+            each, r = self.lift @ weights, len(self.lift) - self.constant
+            values = self.shapes.values.reshape(*self.shapes.values.shape[:-1], -1, r) @ each[:r]
+            shapes, lift = Series(self.shapes.axes, values), np.append(1.0, each[r:])[:, None]
+            if len(self._observed) > _MOST_OBSERVED:
+                self._observed.clear()
+            made = replace(self, rest=(self.rest @ weights)[None], shapes=shapes, lift=lift)
+            return self._observed.setdefault(key, made)
+        return self._observed[key]
+
+    def motion(self, y: Array, rates: Array) -> tuple[Array, Array]:
+        """X and E X' for each row of y, inside the family, which changes at `rates`."""
+        shapes, d = self._shapes_at(y, True), len(self.bounds)
+        total, q = self._moved(shapes, y), np.sqrt(y[:, 0] ** 2 + y[:, 1] ** 2)
+        # Of q, of theta and of each further amplitude.
+        speeds = np.empty((len(y), d + 1))
+        speeds[:, 0] = (y[:, 0] * rates[:, 0] + y[:, 1] * rates[:, 1]) / np.maximum(q, TINY)
+        speeds[:, 1] = (y[:, 0] * rates[:, 1] - y[:, 1] * rates[:, 0]) / np.maximum(q, TINY) ** 2
+        speeds[:, 2:] = rates[:, 2 : d + 1]
+        change = np.einsum("mk,mkr->mr", speeds, total[:, 1:])
+        if self.moving:
+            along = rates[:, d + 1 : d + 1 + self.moving]
+            change += np.einsum("mj,mjr->mr", along, shapes[:, 0, 1:])
+        change = self._joined(change, rates)
+        if (still := q < TINY).any():
+            change[still] = np.einsum("mk,mkr->mr", rates[still], self.frame(y[still]).tangents)
+        x = self._joined(total[:, 0], y) @ self.lift
+        x += self.rest
+        return x, change @ self._momenta
+
+    def frame(self, y: Array) -> Frame:
+        """At each row of y, which must lie inside the family."""
+        theta, q = self.polar(y)
+        theta[q[:, 0] < TINY], q[:, 0] = 0.0, np.maximum(q[:, 0], TINY)
+        psi = y[:, len(self.bounds) + 1 :]
+        return self._frame(lambda series, slopes: _read(series, theta, q, slopes), q[:, 0], psi)
+
+    def frame_on(self, theta: Array, q: Array, others: Array) -> Frame:
+        """At each (theta, q), both (m,), with each row of `others`, which is y[2:]."""
+        further, psi = np.split(others, [len(self.bounds) - 1], axis=1)
+        return self._frame(
+            lambda series, slopes: _read_on(series, theta, q, further, slopes),
+            q[:, None],
+            psi[None],
+        )
+
+    def drift_on(self, theta: Array, q: Array, others: Array) -> Array:
+        """K psi of the decoupled form, on the states of `frame_on`."""
+        assert self.rates is not None
+        further, psi = np.split(others, [len(self.bounds) - 1], axis=1)
+        rates = _read_on(self.rates, theta, q, further, False)
+        return (rates.reshape(*rates.shape[:2], self.moving, -1) @ psi[..., None])[..., 0]
+
+    def matrices(self, frame: Frame) -> Array:
+        """W^T E T, shape (..., size, size)."""
+        tested = frame.tests.reshape(-1, len(self.gram)) @ self.gram
+        return tested.reshape(*frame.tests.shape[:-1], -1) @ frame.tangents.swapaxes(-1, -2)
+
+    def forces(self, frame: Frame, u: Array) -> Array:
+        """W^T f, shape (..., size), for u (..., n_inputs)."""
+        shape, full = frame.place.shape[:-1], self.full
+        place = frame.place.reshape(-1, len(self.lift))
+        u = np.broadcast_to(u, (*shape, full.n_inputs)).reshape(len(place), full.n_inputs)
+        out, block = (
+            np.empty((len(place), len(self.restrict))),
+            _BLOCK_ENTRIES // len(self.rest) + 1,
+        )
+        for first in range(0, len(place), block):
+            x = place[first : first + block] @ self.lift
+            x += self.rest
+            out[first : first + block] = full.values(x, u[first : first + block]) @ self.restrict.T
+        return np.einsum("...ir,...r->...i", frame.tests, out.reshape(*shape, -1))
 
     def offsets(self, y: Array, target: Array) -> Array:
-        """The change of each y that would, to first order, bring X level with the state target."""
-        return self._sample(_OFFSETS, y, np.broadcast_to(target, (len(y), len(self.rest))))[2]
+        """The change of each y that would, to first order, bring X level with the state target.
 
-    def _sample(self, task: int, y: Array, given: Array) -> tuple[Array, Array, Array]:
-        y, given = (np.require(rows, float, ["C", "W"]) for rows in (y, given))
-        n = len(self.rest)
-        out = (
-            np.empty((len(y), n)),
-            np.empty((len(y), 2 * n * (task == _DEFECTS))),
-            np.empty(y.shape),
-        )
-        if _sample(self.header, task, y, given, *out) == RAISED:
-            self.full.reraise()
+        It is NaN outside the family, and where y is no coordinate.
+        """
+        outside = self.outside(y)
+        y = np.where(outside[:, None], 0.0, y)
+        frame = self.frame(y)
+        gaps = (target - self.rest) @ self.adjoints.T - frame.place @ self.gram.T
+        matrices = self.matrices(frame)
+        outside |= ~(np.linalg.det(matrices) >= LEAST_DETERMINANT)
+        matrices[outside] = np.eye(self.size)
+        out = np.linalg.solve(matrices, frame.tests @ gaps[..., None])[..., 0]
+        turned = (out[:, 0] + 1j * out[:, 1]) * np.exp(1j * np.angle(y[:, 0] + 0.0 + 1j * y[:, 1]))
+        out[:, 0], out[:, 1] = turned.real, turned.imag
+        out[outside] = np.nan
         return out
 
+    def _frame(self, read: Callable[[Series, bool], Array], q: Array, psi: Array) -> Frame:
+        shapes, moving, d = read(self.shapes, True), self.moving, len(self.bounds)
+        shapes = shapes.reshape(*shapes.shape[:-1], 1 + moving, -1)
+        total, (r, varying) = shapes[..., 0, :], (shapes.shape[-1], d + 1 + moving)
+        if moving:
+            total = total + np.einsum("...kjr,...j->...kr", shapes[..., 1:, :], psi[..., :moving])
+        place = np.empty((*np.broadcast_shapes(total.shape[:-2], psi.shape[:-1]), len(self.lift)))
+        place[..., :r], place[..., r:] = total[..., 0, :], psi[..., moving:]
+        tangents = np.zeros((*total.shape[:-2], self.size, len(self.lift)))
+        tangents[..., : d + 1, :r] = total[..., 1:, :]
+        tangents[..., 1, :] /= q[..., None]
+        tangents[..., d + 1 : varying, :r] = shapes[..., 0, 1:, :]
+        tangents[..., varying:, r:] = np.eye(self.constant)
+        own = read(self.tests, False)
+        own = own.reshape(*own.shape[:-2], varying, -1)
+        tests = np.zeros((*own.shape[:-2], self.size, len(self.restrict)))
+        tests[..., :varying, : own.shape[-1]] = own
+        tests[..., varying:, own.shape[-1] :] = np.eye(self.constant)
+        return Frame(place, tangents, tests)
 
-@kernel
-def _polar(header: Array, y: Array, q: Array) -> tuple[bool, float, float]:
-    """Fill in the amplitudes. Returns whether they lie in the family, cos theta and sin theta."""
-    bounds = numba.carray(pointer(header[_BOUNDS]), (len(q), 2), np.float64)
-    radius = np.hypot(y[0], y[1])
-    q[0] = max(radius, _TINY)
-    inside = radius <= bounds[0, 1] * (1 + 1e-14)
-    for axis in range(1, len(q)):
-        q[axis] = y[axis + 1]
-        inside &= bounds[axis, 0] <= q[axis] <= bounds[axis, 1]
-    return (inside, 1.0, 0.0) if radius < _TINY else (inside, y[0] / radius, y[1] / radius)
+    def _shapes_at(self, y: Array, slopes: bool) -> Array:
+        """(m, 1, 1 + moving, r) or, with `slopes`, more rows on axis 1 as `_read` has them."""
+        if self._patches is None:
+            values = _read(self.shapes, *self.polar(y), slopes)
+        else:
+            values = self._patches(y, slopes=slopes)
+        return values.reshape(*values.shape[:2], 1 + self.moving, len(self.lift) - self.constant)
 
+    def _moved(self, shapes: Array, y: Array) -> Array:
+        """The orbit plus psi times each moving direction."""
+        if not self.moving:
+            return shapes[:, :, 0]
+        psi = y[:, len(self.bounds) + 1 :][:, : self.moving]
+        return shapes[:, :, 0] + np.einsum("mkjr,mj->mkr", shapes[:, :, 1:], psi)
 
-@kernel
-def _place(
-    header: Array, c: float, s: float, q: Array, psi: Array, x: Array, tangents: Array
-) -> None:
-    """Write X and, if `tangents` has rows, dX by q, by q theta, by the other amplitudes and psi."""
-    n, d, moving = len(x), len(q), header[_MOVING]
-    rest = numba.carray(pointer(header[_REST]), n, np.float64)
-    constant = numba.carray(pointer(header[_CONSTANT]), (len(psi) - moving, n), np.float64)
-    rows = d + 2 if len(tangents) else 1
-    total, basis = np.empty((rows, n)), np.empty((rows, moving * n))
-    evaluate(header[_ORBITS], c, s, q, total)
-    if moving:
-        evaluate(header[_BASIS], c, s, q, basis)
-    for j in range(len(psi)):
-        for row in range(rows if j < moving else 1):
-            source = basis[row, j * n : (j + 1) * n] if j < moving else constant[j - moving]
-            for i in range(n):
-                total[row, i] += psi[j] * source[i]
-            if row == 0 and rows > 1:
-                for i in range(n):
-                    tangents[d + 1 + j, i] = source[i]
-    for i in range(n):
-        x[i] = rest[i] + total[0, i]
-    for row in range(1, rows):
-        target, factor = (1, 1 / q[0]) if row == 1 else (0 if row == 2 else row - 1, 1.0)
-        for i in range(n):
-            tangents[target, i] = total[row, i] * factor
+    def _joined(self, varying: Array, y: Array) -> Array:
+        return np.hstack([varying, y[:, -self.constant :]]) if self.constant else varying
 
+    @cached_property
+    def _observed(self) -> dict[bytes, "Projection"]:
+        return {}
 
-@kernel
-def _eliminate(matrix: Array, out: Array) -> float:
-    """Solve a small system with its right side as the last column. Returns the determinant."""
-    size, determinant = len(out), 1.0
-    for j in range(size):
-        best = j
-        for i in range(j + 1, size):
-            if abs(matrix[i, j]) > abs(matrix[best, j]):
-                best = i
-        if best != j:
-            determinant = -determinant
-            for k in range(j, size + 1):
-                matrix[j, k], matrix[best, k] = matrix[best, k], matrix[j, k]
-        determinant *= matrix[j, j]
-        for i in range(j + 1, size):
-            factor = matrix[i, j] / matrix[j, j]
-            for k in range(j + 1, size + 1):
-                matrix[i, k] -= factor * matrix[j, k]
-    for j in range(size - 1, -1, -1):
-        total = matrix[j, size]
-        for k in range(j + 1, size):
-            total -= matrix[j, k] * out[k]
-        out[j] = total / matrix[j, j]
-    return determinant
+    @cached_property
+    def _momenta(self) -> Array:
+        return rowwise(self.full.mass, self.lift)
+
+    @cached_property
+    def _patches(self) -> patches.Patches | None:
+        """`shapes` for quick reading, where it has one amplitude."""
+        (axis, *further), values = self.shapes.axes, self.shapes.values
+        if further or axis.degree > _PATCH_DEGREE or values.shape[1] > patches.MOST_ROWS:
+            return None
+        panels = [values[axis.panel(i)] for i in range(len(axis.breaks) - 1)]
+        sizes = np.abs(values).max(axis=(0, 1))
+        short = self.shapes.n_columns <= _FEW_COLUMNS and axis.degree == _PATCH_DEGREE
+        pieces, terms = _SHORT_PIECES if short else (1, axis.degree + 1)
+        return patches.from_panels(axis.breaks, panels, _NEGLIGIBLE_ROW * sizes, pieces, terms)
 
 
-@kernel
-def _resolve(
-    header: Array, c: float, s: float, q: Array, rows: Array, is_force: bool, out: Array
-) -> int:
-    """Split the last of `rows`, a force or a displacement, along the tangents before it."""
-    size, n = len(out), rows.shape[1]
-    varying = 1 + len(q) + header[_MOVING]
-    constant = numba.carray(pointer(header[_CONSTANT]), (3, size - varying, n), np.float64)
-    sides, matrix = np.empty((2, varying * n)), np.empty((size, size + 1))
-    evaluate(header[_ADJOINTS], c, s, q, sides[:1])
-    separate = is_force and header[_TESTS] != header[_ADJOINTS]
-    if separate:
-        evaluate(header[_TESTS], c, s, q, sides[1:])
-    for i in range(size):
-        for j in range(size + 1):
-            side = int(separate and j == size)
-            test = (
-                sides[side, i * n : (i + 1) * n] if i < varying else constant[2 - side, i - varying]
-            )
-            total = 0.0
-            for k in range(n):
-                total += test[k] * rows[j, k]
-            matrix[i, j] = total
-    return OUTSIDE if _eliminate(matrix, out) < _LEAST_DETERMINANT else OK
+def _read(series: Series, theta: Array, q: Array, slopes: bool) -> Array:
+    """(m, 1, columns) or, with `slopes`, on axis 1: values, d/dq, d/dtheta, further slopes."""
+    if not slopes:
+        return series(theta, q)[:, None]
+    return series(theta, q, slopes=True)[:, [0, 2, 1, *range(3, 2 + len(series.axes))]]
 
 
-_RATES_ONLY, _STATES, _DEFECTS, _OFFSETS = range(4)
-
-
-@kernel
-def _one(
-    header: Array, task: Any, y: Array, given: Array, x: Array, rows: Array, out: Array
-) -> int:
-    """Do a task at one state. For _DEFECTS, `rows` ends with X' first and f last."""
-    size, q = len(y), np.empty(header[_AXES])
-    inside, c, s = _polar(header, y, q)
-    if not inside:
-        return OUTSIDE
-    psi = y[len(q) + 1 :]
-    paper = header[_RATES] != 0 and task != _STATES and task != _OFFSETS
-    used = psi * (1.0 - paper)
-    _place(header, c, s, q, used, x, rows[: size * (task != _STATES)])
-    if task == _STATES:
-        return OK
-    if task == _OFFSETS:
-        for i in range(len(x)):
-            rows[size, i] = given[i] - x[i]
-    else:
-        status = call(header[_RHS], x, given, header[_DATA], rows[size])
-        if status != OK:
-            return status
-    if _resolve(header, c, s, q, rows, task != _OFFSETS, out) != OK:
-        return OUTSIDE
-    if paper:
-        rates = np.empty((1, len(psi) ** 2))
-        evaluate(header[_RATES], c, s, q, rates)
-        for i in range(len(psi)):
-            for j in range(len(psi)):
-                out[len(q) + 1 + i] += rates[0, i * len(psi) + j] * psi[j]
-    if task == _DEFECTS:
-        if paper:
-            _place(header, c, s, q, psi, x, rows[:size])
-            status = call(header[_RHS], x, given, header[_DATA], rows[size])
-            if status != OK:
-                return status
-        for i in range(len(x)):
-            rows[0, i] *= out[0]
-        for j in range(1, size):
-            for i in range(len(x)):
-                rows[0, i] += out[j] * rows[j, i]
-    out[0], out[1] = c * out[0] - s * out[1], s * out[0] + c * out[1]
-    if q[0] == _TINY:  # it stands in for 0, but would make rest creep, and the steps follow that
-        for i in range(size):
-            if abs(out[i]) < 1e20 * _TINY:
-                out[i] = 0.0
-    return OK
-
-
-@kernel
-def _sample(
-    header: Array, task: int, y: Array, given: Array, x: Array, pairs: Array, out: Array
-) -> int:
-    rows, n = np.empty((y.shape[1] + 1, x.shape[1])), x.shape[1]
-    for i in range(len(y)):
-        status = _one(header, task, y[i], given[i], x[i], rows, out[i])
-        if status == RAISED:
-            return status
-        if status != OK:
-            x[i], out[i], rows[:] = np.nan, np.nan, np.nan
-        for k in range(n if task == _DEFECTS else 0):
-            pairs[i, k], pairs[i, n + k] = rows[-1, k], rows[0, k]
-    return OK
-
-
-def _rates(y: Any, u: Any, data: Any, out: Any) -> int:
-    header = numba.carray(data, _WORDS, np.int64)
-    size, work = header[_SIZE], np.empty((header[_SIZE] + 2, header[_N]))
-    state, inputs = numba.carray(y, size), numba.carray(u, header[_N_INPUTS])
-    return _one(
-        header, np.int64(_RATES_ONLY), state, inputs, work[0], work[1:], numba.carray(out, size)
-    )
-
-
-@cache
-def rates_function() -> Any:
-    """The reduced vector field as a C function whose data is `Projection.header`."""
-    return c_function(_rates)
+def _read_on(series: Series, theta: Array, q: Array, further: Array, slopes: bool) -> Array:
+    """As `_read`, with a second axis for the rows of `further`; of length 1 if there is no such."""
+    first, *axes = series.axes
+    if not axes:
+        return _read(series, theta, q[:, None], slopes)[:, None]
+    plain = [chebyshev.interpolation(a.nodes, x) for a, x in zip(axes, further.T, strict=True)]
+    out = []
+    for by in (None, *range(len(axes) * slopes)):
+        weights = np.ones((len(further), 1))
+        for j, (axis, factor) in enumerate(zip(axes, plain, strict=True)):
+            factor = factor @ chebyshev.differentiation(axis.nodes) if j == by else factor
+            weights = (weights[:, :, None] * factor[:, None]).reshape(len(further), -1)
+        rows = series.values.shape[-2]
+        values = weights @ series.values.reshape(len(first.nodes), weights.shape[1], -1)
+        values = values.reshape(len(values), len(further), rows, -1).swapaxes(1, 2)
+        line = Series((first,), values.reshape(len(values), rows, -1))
+        read = _read(line, theta, q[:, None], slopes and by is None)
+        out.append(read.reshape(len(q), -1, len(further), series.n_columns).swapaxes(1, 2))
+    return np.concatenate(out, axis=2)

@@ -5,108 +5,161 @@ the model is affine in u. The table holds a and the c's, which are as smooth as 
 quotient is not, where orbits nearly touch.
 """
 
-from functools import cache
+from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 
-from nlmodes.arrays import Array
-from nlmodes.continuation.atlas import Atlas
-from nlmodes.continuation.motion import Frame, frame
-from nlmodes.periodic import chebyshev
-from nlmodes.reduced.lookup import MOST_ROWS, TERMS
+from nlmodes.core.arrays import Array
+from nlmodes.families.atlas import Atlas
+from nlmodes.families.motion import Frame, frame
+from nlmodes.native.kernels import OK, OUTSIDE, any_bool, any_int, c_function, kernel
+from nlmodes.native.lanes import SCRATCH, scratch
+from nlmodes.native.records import Address, Indices, pack, unpack
+from nlmodes.reduced import inputs, patches
+from nlmodes.reduced.patches import evaluate, polar
+from nlmodes.reduced.projection import EDGE, Compiled
+from nlmodes.series import chebyshev
 from nlmodes.systems.field import VectorField
 
-_MOST_INPUTS = 32
-_SAMPLED_DEGREE = 14
-_PIECES = 5  # for each panel: a low degree on short pieces makes a look-up cheap
-# In an affine model any size of input gives the same slope, and a huge one loses no digits to f.
-_PROBE = 2.0**40
+#: The degree in q at which each panel is sampled: above the family's, since f is not linear.
+SAMPLED_DEGREE = 14
+#: Of each panel. A low degree on short pieces is as accurate, and makes a look-up cheap.
+PIECES, TERMS = 16, 5
+#: A field that needs more harmonics is not smooth, and its table would be slow.
+MOST_HARMONICS = 200
+#: The most inputs of a table, whose columns must fit in scratch memory.
+MOST_INPUTS = 64
+# The Jacobian divides by q, and so is taken no nearer to rest than this share of the first piece.
+_NEAREST = 1e-6
+_WEAKEST_INPUT = 1e-3  # an input that moves the mode less than this share needs no more accuracy
 
 
-def tabulate(field: VectorField, atlas: Atlas) -> Array | None:
-    """The data of `lookup`; None if the model is not affine in u, or not smooth enough."""
-    if field.n_inputs > _MOST_INPUTS:
+class _Table(NamedTuple):
+    patches: Address  #: real and imaginary parts of a, c and each c_j
+    channels: Indices  #: the input that each j stands for
+    q_max: float
+    nearest: float  #: the least q at which the Jacobian is taken
+
+
+def tabulate(field: VectorField, atlas: Atlas, channels: Array) -> Compiled | None:
+    """For runs that drive only these inputs. None if f is not affine in them, or not smooth."""
+    if len(channels) > MOST_INPUTS:
         return None
-    breaks, blocks = [0.0], []
-    for panel in range(len(atlas.axis.breaks) - 1):
-        low, high = atlas.axis.breaks[panel : panel + 2]
-        q = chebyshev.nodes(low, high, _SAMPLED_DEGREE)
-        rows = _converged_rows(field, atlas, panel, q)
-        if rows is None:
+    breaks, panels = atlas.axis.breaks, []
+    for panel in range(len(breaks) - 1):
+        q = chebyshev.nodes(breaks[panel], breaks[panel + 1], SAMPLED_DEGREE)
+        if (rows := _converged_rows(field, atlas, channels, panel, q)) is None:
             return None
-        pieces = chebyshev.combine(_to_pieces(), rows).reshape(_PIECES, TERMS, *rows.shape[1:])
-        blocks += list(pieces.transpose(0, 3, 1, 2).reshape(_PIECES, -1))
-        breaks += np.linspace(low, high, _PIECES + 1)[1:].tolist()
-    starts = np.cumsum([3 + 2 * len(breaks), *map(len, blocks)])
-    return np.concatenate([[len(blocks), field.n_inputs, 0], breaks, starts, *blocks])
+        panels.append(rows)
+    made = patches.from_panels(breaks, panels, np.zeros(1), PIECES, TERMS)
+    data = pack(_Table(made.packed, channels, breaks[-1], _NEAREST * breaks[1] / PIECES))
+    return Compiled(c_function(_rates).address, c_function(_jacobian).address, data, (made,))
 
 
-@cache
-def _to_pieces() -> Array:
-    """The matrix from the samples of a panel to the coefficients of t^p on each of its pieces."""
-    samples, t = chebyshev.nodes(0, _PIECES, _SAMPLED_DEGREE), chebyshev.nodes(0, 1, TERMS - 1)
-    values = np.array([chebyshev.interpolation(samples, piece + t) for piece in range(_PIECES)])
-    powers = np.linalg.solve(np.vander(t, increasing=True), values)
-    powers[:, 0] = values[:, 0]  # exact, for the zeros at rest
-    return powers.reshape(_PIECES * TERMS, -1)
+def fourier_rows(values: Array) -> Array:
+    """From samples (m, an even count of phases, columns) to rows as `fourier.to_rows` has them."""
+    spectrum = np.fft.rfft(values, axis=1)[:, :-1] * (2 / values.shape[1])
+    rows = np.stack([spectrum.real, -spectrum.imag], axis=2)
+    rows = rows.reshape(len(values), -1, values.shape[2])
+    return np.concatenate([rows[:, :1] / 2, rows[:, 2:]], axis=1)
 
 
-def _converged_rows(field: VectorField, atlas: Atlas, panel: int, q: Array) -> Array | None:
-    """Fourier rows (len(q), rows, columns) of a, c and each c_j, cut where they are negligible."""
+def _converged_rows(
+    field: VectorField, atlas: Atlas, channels: Array, panel: int, q: Array
+) -> Array | None:
+    """Fourier rows (len(q), rows, columns) of a, c and each c_j, zero where they are negligible."""
     harmonics, tolerance = atlas.orbits.harmonics_in(panel) + 4, atlas.tolerance
-    while 2 * harmonics < MOST_ROWS:
-        values = _columns(field, atlas, frame(field, atlas, panel, q, 2 * harmonics + 2), q)
+    while harmonics <= MOST_HARMONICS:
+        at = frame(field, atlas, panel, q, 2 * harmonics + 2)
+        values = _columns(field, atlas, channels, at, q)
         if values is None:
             return None
-        spectrum = np.fft.rfft(values, axis=1)[:, :-1] * (2 / values.shape[1])
-        rows = np.stack([spectrum.real, -spectrum.imag], axis=2).reshape(
-            len(q), -1, values.shape[2]
-        )
-        rows = np.concatenate([rows[:, :1] / 2, rows[:, 2:]], axis=1)
-        # Real and imaginary parts share a scale. An input that barely moves the mode needs none.
+        rows = fourier_rows(values)
+        # Real and imaginary parts share a scale.
         sizes = np.abs(rows).max(axis=(0, 1)).reshape(-1, 2).max(axis=1)
-        sizes[2:] = np.maximum(sizes[2:], 1e-3 * sizes[2:].max(initial=0.0))
+        sizes[2:] = np.maximum(sizes[2:], _WEAKEST_INPUT * sizes[2:].max(initial=0.0))
         relative = rows / np.maximum(sizes, 1e-300).repeat(2)
         heights = np.abs(relative).max(axis=(0, 2))
         if heights[-4:].max() < tolerance:
             if chebyshev.tail(relative) > 10 * tolerance:
                 return None
-            return rows[:, : np.flatnonzero(heights > 0.1 * tolerance).max() + 1 | 1]
+            return rows * (heights > 0.1 * tolerance)[:, None]
         harmonics += harmonics // 2
     return None
 
 
-def _columns(field: VectorField, atlas: Atlas, at: Frame, q: Array) -> Array | None:
+def _columns(
+    field: VectorField, atlas: Atlas, channels: Array, at: Frame, q: Array
+) -> Array | None:
     """The real and imaginary parts of a, c and each c_j on a frame."""
 
     def pushed(u: Array, at: Frame = at) -> Array:
         x = at.x.reshape(-1, field.n_states)
-        inputs = np.broadcast_to(u, (*at.x.shape[:2], field.n_inputs))
-        f = field.values(x, inputs.reshape(len(x), field.n_inputs))
-        return at.project(f.reshape(at.x.shape))
+        every = np.zeros((*at.x.shape[:2], field.n_inputs))
+        every[..., channels] = u
+        f = field.values(x, every.reshape(len(x), field.n_inputs))
+        return at.project(f.reshape(at.x.shape))[..., None]
 
-    free = pushed(np.zeros(field.n_inputs))
-    some = np.s_[::2, ::5]
+    free, some = pushed(np.zeros(len(channels))), np.s_[::2, ::5]
     sparser = Frame(*(np.ascontiguousarray(part[some]) for part in at))
-    try:
-        with np.errstate(all="ignore"):
-            slopes = [(pushed(_PROBE * unit) - free) / _PROBE for unit in np.eye(field.n_inputs)]
-            random = np.random.default_rng(0)
-            for size in 2.0 ** np.arange(-30, 40, 8) if slopes else ():
-                u = size * 2 ** random.uniform(0, 8, (*free[some].shape, field.n_inputs))
-                u *= random.choice([-1, 1], u.shape)
-                terms = np.array([slope[some] for slope in slopes]).transpose(1, 2, 0) * u
-                found = pushed(u, sparser)
-                scale = np.abs(free).max() + np.abs(terms).sum(axis=2).max()
-                if (
-                    not np.abs(found - free[some] - terms.sum(axis=2)).max()
-                    < atlas.tolerance * scale
-                ):
-                    return None
-    except Exception:  # a model may well refuse such inputs; then it is simply not tabulated
+    slopes = inputs.slopes(pushed, free, len(channels))
+    if not inputs.is_affine(
+        lambda u: pushed(u, sparser), free[some], slopes[some], atlas.tolerance
+    ):
         return None
     free[q == 0] = 0
-    columns = (
-        np.stack([at.project(at.turn), free, *slopes], axis=2) / at.project(at.grow)[..., None]
-    )
+    columns = np.concatenate([at.project(at.turn)[..., None], free, slopes[:, :, 0]], axis=2)
+    columns /= at.project(at.grow)[..., None]
     return columns.view(float) if np.isfinite(columns).all() else None
+
+
+@kernel
+def _sides(columns: Array, first: int, u: Any, channels: Array) -> tuple[complex, complex]:
+    """a, and c + sum_j c_j u_j, from the columns that start at `first`."""
+    real, imag = columns[first + 2], columns[first + 3]
+    for j in range(len(channels)):
+        real += u[channels[j]] * columns[first + 4 + 2 * j]
+        imag += u[channels[j]] * columns[first + 5 + 2 * j]
+    return complex(columns[first], columns[first + 1]), complex(real, imag)
+
+
+@kernel
+def _solved(a: complex, c: complex) -> complex:
+    """The zeta with Re zeta + a Im zeta = c."""
+    around = c.imag / a.imag
+    return complex(c.real - a.real * around, around)
+
+
+def _rates(y: Any, u: Any, data: Any, out: Any) -> int:
+    table = unpack(_Table, data)
+    q, cosine, sine = polar(y[0], y[1])
+    if not q <= table.q_max * EDGE:
+        return OUTSIDE
+    work, columns = numba.carray(scratch(), SCRATCH), numba.carray(scratch(), SCRATCH)
+    evaluate(table.patches, q, cosine, sine, any_bool(False), work, columns)
+    a, c = _sides(columns, any_int(0), u, table.channels)
+    rate = complex(cosine, sine) * _solved(a, c)
+    out[0], out[1] = rate.real, rate.imag
+    return OK
+
+
+def _jacobian(y: Any, u: Any, data: Any, out: Any) -> int:
+    table = unpack(_Table, data)
+    q, cosine, sine = polar(y[0], y[1])
+    if not q <= table.q_max * EDGE:
+        return OUTSIDE
+    q, count = max(q, table.nearest), 4 + 2 * len(table.channels)
+    work, columns = numba.carray(scratch(), SCRATCH), numba.carray(scratch(), SCRATCH)
+    evaluate(table.patches, q, cosine, sine, any_bool(True), work, columns)
+    a, c = _sides(columns, any_int(0), u, table.channels)
+    a_q, c_q = _sides(columns, count, u, table.channels)
+    a_theta, c_theta = _sides(columns, 2 * count, u, table.channels)
+    turn, zeta = complex(cosine, sine), _solved(a, c)
+    radial = turn * _solved(a, c_q - zeta.imag * a_q)
+    tangential = turn * (_solved(a, c_theta - zeta.imag * a_theta) + 1j * zeta) * (1 / q)
+    first_column = cosine * radial - sine * tangential
+    second_column = sine * radial + cosine * tangential
+    out[0], out[1] = first_column.real, second_column.real
+    out[2], out[3] = first_column.imag, second_column.imag
+    return OK

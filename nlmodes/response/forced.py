@@ -1,46 +1,47 @@
-"""`forced_response`: the steady response to a sine over a range of frequency."""
+"""`forced_response`: the steady response to a periodic input, over a range of one parameter."""
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from nlmodes.arrays import Array
-from nlmodes.continuation.stepper import INTERRUPTED, Progress
-from nlmodes.errors import NlmodesError, NlmodesWarning
-from nlmodes.periodic import fourier
-from nlmodes.periodic.floquet import Diverged
+from nlmodes.core import checks
+from nlmodes.core.arrays import Array
+from nlmodes.core.errors import NlmodesError, NlmodesWarning
+from nlmodes.core.progress import Progress
+from nlmodes.core.stops import Diverged, Reason
 from nlmodes.periodic.orbit import LEFT_DOMAIN
-from nlmodes.reduced.estimate import LARGE_ERROR
-from nlmodes.response import arguments
-from nlmodes.response.branch import Arc
+from nlmodes.response import arguments, reports
+from nlmodes.response.branches import Branches, Cut
 from nlmodes.response.curve import ResponseCurve
-from nlmodes.response.estimate import error_estimate
-from nlmodes.response.segment import Point, Segment, filled, locate_peaks
-from nlmodes.response.stability import assess
-from nlmodes.response.subject import Subject, stacked
-from nlmodes.response.survey import Survey
-from nlmodes.response.tracing import check_input_acts
-from nlmodes.systems import checks
-from nlmodes.systems.modes import linear_modes
-from nlmodes.systems.selection import _require_stable
+from nlmodes.response.dropped import check_dropped_modes
+from nlmodes.response.estimate import measure_aliasing, reduction_error
+from nlmodes.response.line import Line
+from nlmodes.response.model import ForcedModel
+from nlmodes.response.orbits import columns
+from nlmodes.response.search import DEPTH, Search
+from nlmodes.response.segment import Point
 
-_LINEAR_TOLERANCE = 1e-10
+_MOST_DEPTH = 5  # an orbit of 32 periods then takes all the harmonics that a series may have
 
 
 def forced_response(
     model: Any,
-    amplitude: float,
-    frequencies: tuple[float, float],
+    amplitude: float | tuple[float, float] | Callable[[float], float],
+    frequencies: tuple[float, float] | float,
     *,
     output: Any = None,
     input: Any = 0,
+    waveform: Any = None,
+    branches: str = "main",
+    depth: int = DEPTH,
     refine: bool = False,
     estimate_error: bool = True,
+    check_stability: bool = True,
     points: int = 100,
     tolerance: float | None = None,
     max_harmonics: int = 100,
@@ -48,215 +49,185 @@ def forced_response(
 ) -> ResponseCurve:
     """The periodic response to u = amplitude * sin(w t), continued through folds, with stability.
 
-    model: a full, linear or reduced model.
-    frequencies: the two ends of the range of w.
-    output: a name, the index of a state, a vector c (y = c @ x) or a function of the full state.
+    Parameters
+    ----------
+    model : System or ReducedModel
+        Its fixed point need not be stable.
+    amplitude : float, callable or (float, float)
+        A number; a function of w, as for unbalance; or the ends of a range, which may start at 0.
+    frequencies : (float, float) or float
+        The ends of the range of w; or one value, if `amplitude` is a range.
+    output : str, int, array_like or callable, optional
+        A name, the index of a state, a vector c (y = c @ x), or a function of x or of (x, u).
         Default: the model's first named output, or else its first state.
-    input: the name or index of the channel that is forced, or a weight for each channel.
-    refine: for a reduced model, return the full model's curve, started from the reduced orbits.
-    estimate_error: for a reduced model, fill `error_estimate`, and warn if that exceeds 0.02.
-    points: the least number of points on the curve.
-    tolerance: on the relative residual of each orbit. Harmonics are added until it is met, up to
-        `max_harmonics`; a warning gives the accuracy reached if it is not. Default: 1e-6; for
-        an unrefined reduced curve 1e-5, as its states have more harmonics than its outputs.
-    progress: whether to show a count of steps. Default: on long work in a terminal.
+    input : str, int or array_like of shape (n_inputs,)
+        The channel that is forced, or a weight for each. Weights may be complex:
+        u = amplitude * Im(input * exp(i w t)), so 1 gives a sine and 1j a cosine.
+    waveform : callable or array_like, optional
+        In place of the sine: u = amplitude * waveform(w t). A function of period 2 pi, or equally
+        spaced samples of one period from phase 0. It gives one value, or one for each input.
+    branches : {"main", "all"}
+        "main" is the branch that grows from rest. If the input only changes the model's
+        coefficients, that is rest itself, with the branches that leave it. "all" also switches at
+        branch points and period doublings, and searches for detached branches.
+    depth : int
+        With "all", the most bifurcations in a row at which branches are switched.
+    refine : bool
+        For a reduced model, give the full model's curve, started from the reduced orbits.
+    estimate_error : bool
+        For a reduced model, fill `error_estimate`, and warn if it exceeds 0.02.
+    check_stability : bool
+        For a reduced model, check its stable orbits against the modes that it drops.
+    points : int
+        The least number of points on the main branch.
+    tolerance : float, optional
+        On the relative residual of each orbit. Default: 1e-6, or 1e-5 for a reduced curve.
+    max_harmonics : int
+        Harmonics are added to meet the tolerance, up to this many for each period of the input.
+    progress : bool, optional
+        Whether to show a count of steps. Default: on long work in a terminal.
+
+    Returns
+    -------
+    ResponseCurve
+        Its `searched` says which branches were and were not looked for.
+
+    Warns
+    -----
+    NlmodesWarning
+        If the curve is incomplete or inaccurate, if a dropped mode makes a reduced orbit unstable,
+        or if there is a sign of a detached branch that was not searched for.
+
+    Examples
+    --------
+    >>> import nlmodes as nm
+    >>> duffing = nm.models.duffing()
+    >>> nm.forced_response(duffing, 0.1, (0.5, 2.0)).folds.round(4)
+    array([1.1676, 1.5218])
+    >>> nm.forced_response(duffing, (0.0, 0.3), 1.1676318).folds.round(4)[-1]
+    np.float64(0.1)
     """
     system = arguments.full_system(model)
-    band = arguments.frequency_range(frequencies)
+    line, gain = arguments.line_of(amplitude, frequencies)
+    forcing = arguments.forcing_of(system, input, waveform, gain)
     points = checks.count(points, "points", 2, 100_000)
-    if tolerance is None:
-        tolerance = 1e-6 if refine or model is system else 1e-5
-    tolerance = arguments.positive(tolerance, "tolerance")
-    if not 1e-12 <= tolerance <= 1e-2:
-        raise NlmodesError(f"tolerance must be from 1e-12 to 1e-2, not {tolerance:g}.")
-    subject = Subject(
-        model,
-        arguments.chosen_output(system, output),
-        arguments.input_direction(system, input),
-        arguments.positive(amplitude, "amplitude"),
-        tolerance,
-        checks.count(max_harmonics, "max_harmonics", 3, fourier.MAX_HARMONICS),
-    )
-    _require_stable(system, linear_modes(system))
-    label = "reduced" if subject.reduced else "linear" if subject.linear else "full"
-    family = model.family if subject.reduced else None
+    depth = checks.count(depth, "depth", 0, _MOST_DEPTH)
+    everywhere = arguments.branches_wanted(branches)
+    forced = arguments.forced_model(model, output, forcing, line, tolerance, max_harmonics)
+    label, family = forced.label, model.family if forced.reduced else None
     seeds: list[tuple[float, Array]] = []
+    estimate = culprits = None
     with Progress("response, steps:", None, progress) as bar, np.errstate(all="ignore"):
-        if subject.reduced and refine:
-            seeds, subject, label = (
-                _seeds(subject, band, bar),
-                replace(subject, model=system),
-                "refined",
-            )
-        survey, segments = _traced(subject, band, seeds, points, bar)
-        estimate = None
-        if subject.reduced and estimate_error and not survey.interrupted:
-            try:
-                estimate = error_estimate(subject, segments, survey.high - survey.low)
-            except KeyboardInterrupt:
-                survey.interrupted = True
-    pieces = [piece for segment in segments for piece in _defined(segment, survey)]
-    curve = ResponseCurve(
-        **_columns(pieces, survey, subject),
-        completed=not (survey.cuts or survey.interrupted),
-        stop_reason=_stop_reason(survey, subject, len(pieces)),
-        error_estimate=estimate,
-        label=label,
-        forcing_amplitude=subject.amplitude,
-        frequencies=band,
-        output_name=subject.output.name,
-        family=family,
-        output=None if family is None else subject.output,
-    )
-    for message in _cautions(curve, subject):
-        warnings.warn(message, NlmodesWarning, stacklevel=2)
-    if subject.reduced:
-        model._warn_of_resonance(_largest_q(pieces))
-    return curve
+        if forced.reduced and refine:
+            seeds, label = _seeds(forced, line, bar), "refined"
+            forced = replace(forced.full, tolerance=tolerance or arguments.TOLERANCE)
+        search = Search(forced, line, points, depth if everywhere else int(forced.parametric), bar)
+        search.run(seeds, everywhere=everywhere)
+        _require_orbits(search)
+        try:
+            culprits = _check(search, check_stability)
+            if forced.reduced and estimate_error and not search.branches.interrupted:
+                estimate = reduction_error(forced, [s for _, s in search.in_order()], line)
+        except KeyboardInterrupt:
+            search.branches.interrupted = True
+        cuts = search.branches.cuts
+        from_zero = bool(line.omega) and arguments.amplitude_range(amplitude)[0] == 0
+        curve = _curve(search, cuts, from_zero, label)
+        curve = replace(curve, error_estimate=estimate, family=family)
+        curve = replace(curve, output=None if family is None else forced.output)
+        cautions = [*reports.cautions(curve, search, cuts, culprits)]
+    cautions += reports.unchecked(curve) if check_stability else []
+    for message in cautions:
+        warnings.warn(message, NlmodesWarning, stacklevel=3)
+    if forced.reduced:
+        model._warn_of_resonance(float(np.linalg.norm(curve._series[..., :2], axis=(1, 2)).max()))
+    return replace(curve, _cautions=tuple(cautions))
 
 
-def _survey(subject: Subject, band: tuple[float, float], fineness: float, bar: Progress) -> Survey:
-    problem = subject.problem()
-    check_input_acts(problem)
-    return Survey(problem, subject.problem, band, subject.eigenvalues, fineness, bar)
-
-
-def _seeds(subject: Subject, band: tuple[float, float], bar: Progress) -> list[tuple[float, Array]]:
+def _seeds(forced: ForcedModel, line: Line, bar: Progress) -> list[tuple[float, Array]]:
     """Full orbits near the start of each run of a reduced curve."""
-    seeds, survey = [], _survey(subject, band, 1.0, bar)
-    with suppress(Diverged):
-        for run in survey.segments():
-            orbit = run[0].start
-            series = subject.full_series(orbit.series, orbit.harmonics)
-            if np.isfinite(series).all():
-                seeds.append((float(_frequencies([orbit.position], survey)[0]), series))
-    if survey.interrupted:
+    seeds, branches = [], Branches(forced, line, bar)
+    branches.find_main()
+    if branches.interrupted:
         raise KeyboardInterrupt
+    with suppress(Diverged):
+        for run in (run for branch in branches.found for run in branches.runs(branch)):
+            orbit = run[0].start
+            if np.isfinite(series := forced.full_series(orbit.series, orbit.harmonics)).all():
+                seeds.append((orbit.position, series))
     return seeds
 
 
-def _traced(
-    subject: Subject,
-    band: tuple[float, float],
-    seeds: list[tuple[float, Array]],
-    points: int,
-    bar: Progress,
-) -> tuple[Survey, list[Segment]]:
-    """Trace the curve; again in shorter steps if its points show that a step left the branch."""
-    if subject.linear:
-        subject = replace(subject, tolerance=min(subject.tolerance, _LINEAR_TOLERANCE))
-    for fineness in (1.0, 2.0, 4.0):
-        survey = _survey(subject, band, fineness, bar)
-        with suppress(Diverged):
-            if not (runs := survey.segments(seeds)):
-                break
-            return survey, _detailed(subject, survey, runs, points)
-    if survey.interrupted:
+def _require_orbits(search: Search) -> None:
+    if search.in_order():
+        return
+    if search.branches.interrupted:
         raise KeyboardInterrupt
+    (low, high), cuts = search.line.ends, search.branches.cuts
     raise NlmodesError(
-        f"No periodic response was found from {band[0]:g} to {band[1]:g}: "
-        f"{_stop_reason(survey, subject, 0)}. {_remedy(subject)}"
+        f"No periodic response was found from {low:g} to {high:g}: "
+        f"{reports.stop(search, cuts, 0)}. {reports.remedy(search.forced, cuts)}"
     )
 
 
-def _detailed(
-    subject: Subject, survey: Survey, runs: list[list[Arc]], points: int
-) -> list[Segment]:
-    """The points of each run, with stability. After Ctrl-C they are the nodes alone."""
-    span = survey.high - survey.low
-    if not survey.interrupted:
-        try:
-            segments = filled(subject, runs, span, points)
-            for segment in segments:
-                locate_peaks(segment)
-                assess(segment)
-            return segments
-        except KeyboardInterrupt:
-            survey.interrupted = True
-    segments = filled(subject, runs, span, 0)
-    for segment in segments:
-        assess(segment)
-    return segments
+def _check(search: Search, stability: bool) -> set[complex] | None:
+    """Look for what the tracing itself cannot see. Returns what `reports.cautions` takes."""
+    forced, segments = search.forced, [segment for _, segment in search.in_order()]
+    if not forced.reduced:
+        for segment in () if search.branches.interrupted or forced.linear else segments:
+            measure_aliasing(segment, search.line)
+    elif stability and not search.branches.interrupted:
+        return check_dropped_modes(segments, search.line)
+    elif forced.model.n_states < forced.model.system.n_states:
+        for point in (point for segment in segments for point in segment.points):
+            point.checked = not point.stable
+    return None
 
 
-def _defined(segment: Segment, survey: Survey) -> list[list[Point]]:
-    """The runs of points whose whole orbit, between the collocation points too, is in the model."""
-    pieces: list[list[Point]] = [[]]
-    for point in segment.points:
-        if math.isfinite(point.amplitude):
-            pieces[-1].append(point)
-        elif pieces[-1]:
-            pieces.append([])
-            if not survey.cuts:
-                survey.cuts.append((math.exp(point.orbit.position), LEFT_DOMAIN))
-    return [piece for piece in pieces if piece]
+def _curve(search: Search, cuts: list[Cut], from_zero: bool, label: str) -> ResponseCurve:
+    """Points whose whole orbit is not inside the model are left out, and added to `cuts`."""
+    forced, line = search.forced, search.line
+    pieces: list[tuple[int, list[Point]]] = []
+    for number, segment in search.in_order():
+        pieces.append((number, []))
+        for point in segment.points:
+            if math.isfinite(point.amplitude):
+                pieces[-1][1].append(point)
+            elif pieces[-1][1]:
+                pieces.append((number, []))
+                cuts += [] if cuts else [Cut(math.exp(point.orbit.position), LEFT_DOMAIN)]
+    pieces = [piece for piece in pieces if piece[1]]
+    if from_zero and pieces and pieces[0][0] == 0 and pieces[0][1][0].orbit.position <= line.low:
+        pieces[0][1].insert(0, _at_rest(pieces[0][1][0]))
+    points = [point for _, piece in pieces for point in piece]
+    found, sizes = columns(forced, points), [len(piece) for _, piece in pieces]
+    values = line.values(np.array([point.orbit.position for point in points]))
+    if line.omega:
+        found["input_amplitude"] = np.where(found["input_amplitude"] > 0, values, 0.0)
+    else:
+        found["frequency"] = values
+    stop = reports.stop(search, cuts, sum(number == 0 for number, _ in pieces))
+    return ResponseCurve(
+        **found,
+        stable=np.array([point.stable for point in points]),
+        stability_checked=np.array([point.checked for point in points]),
+        kind=np.array([point.kind for point in points]),
+        segment=np.repeat(np.arange(len(pieces)), sizes),
+        branch=np.repeat([number for number, _ in pieces], sizes),
+        completed=stop.reason is Reason.FINISHED,
+        stop_reason=stop.text,
+        _reason=int(stop.reason),
+        searched=reports.searched(search),
+        error_estimate=None,
+        label=label,
+        parameter=line.parameter,
+        forcing_amplitude=float(found["input_amplitude"].max()),
+        frequencies=(line.omega, line.omega) if line.omega else line.ends,
+    )
 
 
-def _frequencies(positions: Sequence[float], survey: Survey) -> Array:
-    """The ends of the range come out exactly as they were given."""
-    logs, (low, high) = np.array(positions), survey.frequencies
-    return np.where(logs <= survey.low, low, np.where(logs >= survey.high, high, np.exp(logs)))
-
-
-def _columns(pieces: list[list[Point]], survey: Survey, subject: Subject) -> dict[str, Any]:
-    points = [point for piece in pieces for point in piece]
-    if not points:
-        raise NlmodesError("The output is not finite on any orbit of the curve. Choose another.")
-    return {
-        "frequency": _frequencies([point.orbit.position for point in points], survey),
-        "peak_to_peak": np.array([point.peak_to_peak for point in points]),
-        "amplitude": np.array([point.amplitude for point in points]),
-        "stable": np.array([point.stable for point in points]),
-        "kind": np.array([point.kind for point in points]),
-        "segment": np.repeat(np.arange(len(pieces)), [len(piece) for piece in pieces]),
-        "residual": np.array([point.orbit.residual for point in points]),
-        "initial_state": subject.initial_states([point.orbit for point in points]),
-    }
-
-
-def _largest_q(pieces: list[list[Point]]) -> float:
-    series = stacked([point.orbit for piece in pieces for point in piece])
-    return float(np.sqrt((series[..., :2] ** 2).sum(axis=(1, 2)).max()))
-
-
-def _stop_reason(survey: Survey, subject: Subject, pieces: int) -> str:
-    if survey.interrupted:
-        return INTERRUPTED
-    if survey.cuts:
-        text = "; ".join(f"at frequency {omega:.6g}, {why}" for omega, why in survey.cuts[:4])
-        text = text.replace(LEFT_DOMAIN, "the orbit left the family") if subject.reduced else text
-        return f"cut short {text}"
-    if pieces == 0:
-        return "the branch could not be followed, even in short steps"
-    if pieces > 1:
-        return f"the range was covered, in {pieces} segments that end at its edges"
-    return "the range was covered"
-
-
-def _remedy(subject: Subject) -> str:
-    if subject.reduced:
-        return "Lower the amplitude, continue the family further, or pass refine=True."
-    return "Lower the amplitude, and check that the model is defined and smooth at large motions."
-
-
-def _cautions(curve: ResponseCurve, subject: Subject) -> list[str]:
-    messages = []
-    if not curve.completed:
-        remedy = "" if curve.stop_reason == INTERRUPTED else f" {_remedy(subject)}"
-        messages.append(f"The response curve is incomplete: {curve.stop_reason}.{remedy}")
-    worst = int(curve.residual.argmax())
-    if curve.residual[worst] > 3 * subject.tolerance:
-        messages.append(
-            f"The Fourier series did not converge to the tolerance of {subject.tolerance:g}: the "
-            f"accuracy reached is {curve.residual[worst]:.1e}, at frequency "
-            f"{curve.frequency[worst]:.6g}. That is usual with a spike in the response, or a kink "
-            f"in the model, as from abs or max. Raise max_harmonics (now {subject.most_harmonics}) "
-            "or the tolerance, or smooth the kink."
-        )
-    if curve.error_estimate is not None and curve.error_estimate > LARGE_ERROR:
-        messages.append(
-            f"The reduced response curve has an estimated error of {curve.error_estimate:.0%} of "
-            f"its peak. {subject.model._advice(curve.frequencies)} For the curve of the full "
-            "model, pass refine=True."
-        )
-    return messages
+def _at_rest(weakest: Point) -> Point:
+    """The point of no forcing, which a logarithm cannot reach."""
+    orbit = weakest.orbit._replace(z=0 * weakest.orbit.z, amplitude=0.0, residual=0.0)
+    signal = 0 * weakest.signal
+    return replace(weakest, orbit=orbit, signal=signal, amplitude=0.0, peak_to_peak=0.0, error=0.0)

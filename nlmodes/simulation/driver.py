@@ -1,38 +1,51 @@
 """`integrate`: sets a run up, picks the method as it goes, and makes sure that it ends."""
 
-import signal as os_signal
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from nlmodes.arrays import Array
+from nlmodes.core.arrays import Array
+from nlmodes.core.progress import Progress
+from nlmodes.core.stops import Reason
+from nlmodes.native import interrupts
+from nlmodes.native.kernels import OK
 from nlmodes.simulation import control
-from nlmodes.simulation.control import EPSILON, INTERRUPTED, RUNNING, TOO_SLOW, UNDERFLOW, Course
+from nlmodes.simulation.control import EPSILON, RUNNING, Integration
 from nlmodes.simulation.explicit import Explicit
+from nlmodes.simulation.implicit import Implicit
 from nlmodes.simulation.signals import Signal
-from nlmodes.systems.field import VectorField, sample_rhs
-from nlmodes.systems.native import NOT_FINITE, OK, OUTSIDE
+from nlmodes.systems.field import VectorField
+from nlmodes.systems.limits import Limits
+from nlmodes.systems.probing import try_values
 
-_REASONS = {
-    OK: "reached the last time, t = {t:.8g}",
-    OUTSIDE: "the state left the model's domain at t = {t:.8g}",
-    NOT_FINITE: "the model gave a NaN or an infinity at t = {t:.8g}; check where it is defined",
-    UNDERFLOW: "the step shrank to nothing at t = {t:.8g}, where the solution seems to blow up",
-    TOO_SLOW: (
+_TEXTS = {
+    Reason.FINISHED: "reached the last time, t = {t:.8g}",
+    Reason.OUTSIDE: "the state left the model's domain at t = {t:.8g}",
+    Reason.NOT_FINITE: (
+        "the model gave a NaN or an infinity at t = {t:.8g}; check where it is defined"
+    ),
+    Reason.UNDERFLOW: (
+        "the step shrank to nothing at t = {t:.8g}, where the solution seems to blow up"
+    ),
+    Reason.TOO_SLOW: (
         "the steps at t = {t:.8g} are too short for the run to end; smooth any switch in the model "
         "that chatters, loosen rtol, or shorten the run"
     ),
-    INTERRUPTED: "interrupted at t = {t:.8g}",
+    Reason.INTERRUPTED: "interrupted at t = {t:.8g}",
+    Reason.RAISED: "the model or its input raised an exception at t = {t:.8g}",
 }
 
 # A run ends once it has spent _PATIENCE steps at a pace at which it would need _MOST_STEPS more.
 _MOST_STEPS = 1e8
 _PATIENCE = 300_000
-_SECONDS_IN_KERNEL = 0.05
+_IMPLICIT_STEPS = 200  # taken before their pace is looked at
+_USUAL_COST = 30.0  # of an implicit step in explicit ones, where there is no choice between them
+_SECONDS_IN_KERNEL = 0.05  # the longest that Ctrl-C has to wait
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +54,8 @@ class Trajectory:
 
     t: Array  #: the output times reached
     y: Array  #: (len(t), n)
-    status: int  #: OK, or why it ended early: a code of `native` or `control`
-    reason: str
+    status: Reason
+    reason: str  #: the same, for the user
     t_stop: float
     y_stop: Array  #: the state at `t_stop`
     n_evaluations: int
@@ -62,36 +75,64 @@ def integrate(
     groups: Array | None = None,
     keep_steps: bool = False,
     implicit_cost: float = np.inf,
+    limits: Limits | None = None,
+    stiff: bool = False,
+    partial: Callable[[Trajectory], Any] | None = None,
 ) -> Trajectory:
     """Solve E y' = f(y, u(t)) from y0 at t[0], for increasing times `t`.
 
     A step's error is held below `rtol` times the largest |y - rest| / field.scales so far, taken
     over all states, or over those with the same label in `groups`. `rest` defaults to zero. Given
     `implicit_cost`, the rough cost of an implicit step in explicit ones, stiff stretches go to the
-    implicit method, unless steps are to be kept.
+    implicit method. So does all of a run with `limits`, or with constraints, which y0 must meet.
+    A `stiff` run is implicit too, and counts `field.scales` as motion from the start.
+
+    Ctrl-C and exceptions of the model pass through. Given `partial`, they carry what it makes of
+    the trajectory so far.
     """
-    course = _set_up(field, np.asarray(t, dtype=float), y0, signal, rtol, rest, groups)
-    clock, n = course.clock[0], field.n_states
-    explicit = Explicit(field, signal, course, keep_steps)
-    with _deferred_interrupt() as interrupts:
-        status = explicit.start()
-        if status != OK or len(course.stops) == 1:
+    run = _set_up(field, np.asarray(t, dtype=float), y0, signal, rtol, rest, groups)
+    clock, n, implicit = run.clock[0], field.n_states, None
+    np.maximum(run.sizes[0], stiff, out=run.sizes[0])
+    logs: list[Array] | None = [] if keep_steps else None
+
+    def trajectory() -> Trajectory:
+        status, t_stop = Reason(int(clock["status"])), control.now(run)
+        log, text = np.concatenate(logs) if logs else np.empty((0, 1 + 2 * n)), _TEXTS[status]
+        if status is Reason.OUTSIDE and implicit and implicit.limit:
+            text = f"{implicit.limit} at t = {{t:.8g}}"
+        return Trajectory(
+            t=run.stops[run.wanted][: clock["written"]],
+            y=run.out[: clock["written"]],
+            status=status,
+            reason=text.replace("{t:.8g}", f"{t_stop:.8g}"),
+            t_stop=t_stop,
+            y_stop=run.y,
+            n_evaluations=int(clock["evaluations"]),
+            step_t=log[:, 0].copy(),
+            step_y=log[:, 1 : 1 + n].copy(),
+            step_dy=log[:, 1 + n :].copy(),
+        )
+
+    try:
+        if stiff or field.algebraic is not None or limits is not None:
+            implicit = Implicit(field, signal, run, logs, limits)
+        method, pacer = implicit or Explicit(field, signal, run, logs), _Pacer(run)
+        if (status := method.start()) != OK or len(run.stops) == 1:
             clock["status"] = status
-        _finish(explicit, _Pacer(course, interrupts), np.inf if keep_steps else implicit_cost)
-    status, reached, t_stop = int(clock["status"]), clock["written"], control.now(course)
-    log = np.concatenate(explicit.logs) if keep_steps else np.empty((0, 1 + 2 * n))
-    return Trajectory(
-        t=course.stops[course.wanted][:reached],
-        y=course.out[:reached],
-        status=status,
-        reason=_REASONS[status].format(t=t_stop),
-        t_stop=t_stop,
-        y_stop=course.y,
-        n_evaluations=int(clock["evaluations"]),
-        step_t=log[:, 0].copy(),
-        step_y=log[:, 1 : 1 + n].copy(),
-        step_dy=log[:, 1 + n :].copy(),
-    )
+        if isinstance(method, Explicit):
+            _switch_methods(method, pacer, implicit_cost)
+        in_batch = threading.current_thread() is not threading.main_thread()
+        with Progress("Simulating", pacer.left, False if in_batch else None) as bar:
+            while pacer.running:
+                pacer.take(method.advance, _IMPLICIT_STEPS, _USUAL_COST)
+                bar.show((bar.total or 0) - pacer.left)
+    except BaseException as error:
+        if partial is not None and clock["evaluations"] > 1:
+            clock["status"] = Reason.RAISED if isinstance(error, Exception) else Reason.INTERRUPTED
+            with suppress(Exception):  # the first error is the one to report
+                interrupts.keep(error, partial(trajectory()))
+        raise
+    return trajectory()
 
 
 def _set_up(
@@ -102,7 +143,7 @@ def _set_up(
     rtol: float,
     rest: Array | None,
     groups: Array | None,
-) -> Course:
+) -> Integration:
     n, stops = field.n_states, np.array(signal.stops(t))
     y = np.array(y0, dtype=float).reshape(n)
     rest = np.zeros(n) if rest is None else np.array(rest, dtype=float).reshape(n)
@@ -123,7 +164,7 @@ def _set_up(
         np.zeros((len(stops), field.n_inputs)) if signal.function is not None else signal.at(stops)
     )
     weights = 1.0 / field.scales
-    return Course(clock, y, stops, inputs, wanted, out, rest, weights, labels, sizes, floors)
+    return Integration(clock, y, stops, inputs, wanted, out, rest, weights, labels, sizes, floors)
 
 
 def _rounding(field: VectorField, rest: Array) -> float:
@@ -131,11 +172,9 @@ def _rounding(field: VectorField, rest: Array) -> float:
     offset = np.abs(rest / field.scales).max()
     if offset < 1e-3:
         # Near the origin sin(y) keeps its relative accuracy, and exp(y) - 1 does not. See which.
-        sizes, f = np.array([[1e-10], [1e-20]]), np.empty((2, len(rest)))
-        y = sizes * field.scales * (2 + np.sin(np.arange(len(rest))))
-        status = sample_rhs(field.handle, y, np.zeros((2, field.n_inputs)), f)
-        field.raised.clear()  # the run itself may never come here
-        if status == OK and (np.abs(1e10 * f[1] - f[0]) <= 1e-3 * np.abs(f[0])).all():
+        sizes = np.array([[1e-10], [1e-20]])
+        f = try_values(field, sizes * field.scales * (2 + np.sin(np.arange(len(rest)))))
+        if (np.abs(1e10 * f[1] - f[0]) <= 1e-3 * np.abs(f[0])).all():
             return max(4 * EPSILON * offset, 1e-290)
     return 4 * EPSILON * max(offset, 1.0)
 
@@ -143,8 +182,8 @@ def _rounding(field: VectorField, rest: Array) -> float:
 class _Pacer:
     """Runs a method in bursts short enough for Ctrl-C, and ends a run that is getting nowhere."""
 
-    def __init__(self, course: Course, interrupts: list[int]) -> None:
-        self.course, self.clock, self.interrupts = course, course.clock[0], interrupts
+    def __init__(self, run: Integration) -> None:
+        self.run, self.clock = run, run.clock[0]
         self.bursts: dict[float, int] = {}
         self.wasted = 0.0
 
@@ -154,43 +193,42 @@ class _Pacer:
 
     @property
     def left(self) -> float:
-        return float(self.course.stops[-1] - control.now(self.course))
+        return float(self.run.stops[-1] - control.now(self.run))
 
-    def run(self, advance: Callable[[int], None], attempts: int, cost: float = 1.0) -> float:
+    def take(self, advance: Callable[[int], None], attempts: int, cost: float = 1.0) -> float:
         """Try this many steps, each worth `cost` explicit ones. Returns the mean step."""
         before, stop, done = self.left, self.clock["stop"], 0
         while done < attempts and self.running:
-            burst = self.bursts.get(cost, 20)
+            burst = self.bursts.get(cost, max(1, int(20 / cost)))
             count, start = min(burst, attempts - done), time.perf_counter()
             advance(count)
             seconds = time.perf_counter() - start + 1e-6
             self.bursts[cost] = max(1, int(count * _SECONDS_IN_KERNEL / seconds))
             done += count
-            if self.interrupts and self.running:
-                self.clock["status"] = INTERRUPTED
+            interrupts.check()
         pace = (before - self.left) / attempts
         # Steps that end on stops are as many as the user asked for.
         slow = self.left * cost > _MOST_STEPS * pace and self.clock["stop"] - stop < attempts / 100
         self.wasted = self.wasted + attempts * cost if slow else 0.0
         if self.wasted > _PATIENCE and self.running:
-            self.clock["status"] = TOO_SLOW
+            self.clock["status"] = Reason.TOO_SLOW
         return pace
 
 
-def _finish(explicit: Explicit, pacer: _Pacer, cost: float) -> None:
+def _switch_methods(explicit: Explicit, pacer: _Pacer, cost: float) -> None:
     """Step explicitly, and implicitly wherever stability holds the steps back and that pays."""
-    field, course = explicit.field, explicit.course
+    field, run = explicit.field, explicit.run
     attempts = 500 if cost < np.inf else 50_000
     while pacer.running:
-        pace = pacer.run(explicit.advance, attempts)
+        pace = pacer.take(explicit.advance, attempts)
         attempts = min(2 * attempts, 50_000)
-        fewest = max(100, len(course.stops) - pacer.clock["stop"])  # implicit steps still to take
+        fewest = max(100, len(run.stops) - pacer.clock["stop"])  # implicit steps still to take
         pays = pacer.running and pacer.left / (cost * fewest) > pace
         if pays and pace * _spectral_radius(explicit) > 0.5:
-            from nlmodes.simulation.implicit import Implicit
-
-            implicit = Implicit(field, explicit.signal, course)
-            while pacer.run(implicit.advance, 200, cost) > cost * pace and pacer.running:
+            implicit = Implicit(field, explicit.signal, run, explicit.logs)
+            while (
+                pacer.take(implicit.advance, _IMPLICIT_STEPS, cost) > cost * pace and pacer.running
+            ):
                 pass
             if pacer.running and (status := explicit.start()) != OK:
                 pacer.clock["status"] = status
@@ -198,35 +236,14 @@ def _finish(explicit: Explicit, pacer: _Pacer, cost: float) -> None:
 
 def _spectral_radius(explicit: Explicit) -> float:
     """The model's fastest rate at the present state, roughly: the mean growth of a power method."""
-    field, course = explicit.field, explicit.course
-    u = explicit.signal.at(np.array([control.now(course)]))
-    jacobian = field.matrix(field.jacobians(course.y[None], u)[0])
+    field, run = explicit.field, explicit.run
+    u = explicit.signal.at(np.array([control.now(run)]))
+    jacobian = field.matrix(field.jacobians(run.y[None], u)[0])
     vector, growth = field.scales * np.random.default_rng(0).normal(size=field.n_states), []
     for _ in range(24):
         vector = explicit.solve(jacobian @ vector)
-        growth.append(np.abs(vector * course.weights).max())
+        growth.append(np.abs(vector * run.weights).max())
         if not 0 < growth[-1] < np.inf:
             return 0.0
         vector /= growth[-1]
     return float(np.exp(np.mean(np.log(growth[8:]))))
-
-
-@contextmanager
-def _deferred_interrupt() -> Iterator[list[int]]:
-    """Note the first Ctrl-C in a list. Raised on entry to a C callback, it would be lost."""
-    interrupts: list[int] = []
-
-    def note(number: int, frame: object) -> None:
-        if interrupts:
-            raise KeyboardInterrupt
-        interrupts.append(number)
-
-    usual = os_signal.getsignal(os_signal.SIGINT) is os_signal.default_int_handler
-    if not usual or threading.current_thread() is not threading.main_thread():
-        yield interrupts
-        return
-    os_signal.signal(os_signal.SIGINT, note)
-    try:
-        yield interrupts
-    finally:
-        os_signal.signal(os_signal.SIGINT, os_signal.default_int_handler)

@@ -1,17 +1,26 @@
 """The compiled explicit method: Dormand and Prince's Runge-Kutta pair of orders 5 and 4."""
 
-import ctypes
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from nlmodes.arrays import Array
-from nlmodes.errors import NlmodesError
-from nlmodes.simulation.control import RUNNING, Course, judge, now, plan, retreat
+from nlmodes.core.arrays import Array
+from nlmodes.linalg.factors import superlu
+from nlmodes.native.callbacks import reraise
+from nlmodes.native.kernels import NOT_FINITE, OK, RAISED, any_int, is_finite, kernel
+from nlmodes.simulation.control import (
+    RUNNING,
+    Inputs,
+    Integration,
+    Source,
+    accept_step,
+    halve_step,
+    now,
+    plan_step,
+)
 from nlmodes.simulation.signals import Signal
-from nlmodes.systems.field import Handle, VectorField
-from nlmodes.systems.native import NOT_FINITE, OK, RAISED, call, kernel
+from nlmodes.systems.field import Handle, VectorField, rhs_at, sample_rhs
 
 # Row s gives stage s + 1. The last stage is at the new state, and is the next step's first.
 _NODES = np.array([1 / 5, 3 / 10, 4 / 5, 8 / 9, 1])
@@ -31,23 +40,17 @@ _ERROR = np.array([-71 / 57600, 0, 71 / 16695, -71 / 1920, 17253 / 339200, -22 /
 #: of the strict part of L stacked on that of U. All are empty when E is the identity.
 Factors: TypeAlias = tuple[Array, Array, Array, Array, Array, Array]
 
-_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 4)
-
 
 class Explicit:
-    """Advances a course by explicit steps."""
+    """Advances a run by explicit steps. It adds blocks of rows (t, y, y') to `logs`, if given."""
 
-    def __init__(self, field: VectorField, signal: Signal, course: Course, keep: bool) -> None:
-        self.field, self.signal, self.course, self.keep = field, signal, course, keep
+    def __init__(
+        self, field: VectorField, signal: Signal, run: Integration, logs: list[Array] | None = None
+    ) -> None:
+        self.field, self.signal, self.run, self.logs = field, signal, run, logs
         self.factors = _factorise(field.mass)
         self.slope = np.empty(field.n_states)
-        self.logs: list[Array] = []  #: with `keep`, blocks of rows (t, y, y')
-        self.raised: list[BaseException] = []
-        self.times, self.inputs = np.empty(len(_NODES)), np.empty((len(_NODES), field.n_inputs))
-        self.callback, self.address = None, 0
-        if signal.function is not None:
-            self.callback = _input_callback(signal, self.times, self.inputs, self.raised)
-            self.address = ctypes.cast(self.callback, ctypes.c_void_p).value or 0
+        self.inputs = Inputs(signal, _NODES)
 
     def solve(self, f: Array) -> Array:
         """y' from f = E y'."""
@@ -58,54 +61,32 @@ class Explicit:
 
     def start(self) -> int:
         """Find y' at the present state. Returns the model's status there."""
-        t, y, handle = now(self.course), self.course.y, self.field.handle
-        status = _evaluate(handle, y, self.signal.at(np.array([t]))[0], self.slope)
-        self.course.clock["evaluations"] += 1
-        self.field.reraise()
+        t, y, handle = now(self.run), self.run.y, self.field.handle
+        status = sample_rhs(handle, y[None], self.signal.at(np.array([t])), self.slope[None])
+        self.run.clock["evaluations"] += 1
+        reraise()
         self.slope[:] = self.solve(self.slope) if status == OK else np.nan
-        if self.keep and not self.logs:
+        if self.logs == []:
             self.logs.append(np.concatenate([[t], y, self.slope])[None])
         return NOT_FINITE if status == OK and not np.isfinite(self.slope).all() else status
 
     def advance(self, attempts: int) -> None:
         """Try this many steps, or fewer if the run ends."""
-        log = np.empty((attempts if self.keep else 0, 1 + 2 * len(self.slope)))
-        source = self.address, self.times, self.inputs
-        arrays = tuple(self.course)  # numba recognises a plain tuple much faster
-        rows = _advance(self.field.handle, self.factors, arrays, source, self.slope, log, attempts)
-        if rows:
+        log = np.empty((0 if self.logs is None else attempts, 1 + 2 * len(self.slope)))
+        arrays = tuple(self.run)  # numba recognises a plain tuple much faster
+        rows = _advance(
+            self.field.handle, self.factors, arrays, self.inputs.source, self.slope, log, attempts
+        )
+        if self.logs is not None:
             self.logs.append(log[:rows])
-        if self.raised:
-            raise self.raised.pop()
-        self.field.reraise()
-
-
-def _input_callback(
-    signal: Signal, times: Array, inputs: Array, raised: list[BaseException]
-) -> Any:
-    """A C function that fills `inputs` with u at `times`: one trip to Python for a whole step."""
-
-    def fill(*_: int) -> int:
-        try:
-            inputs[:] = signal.at(times)
-        except BaseException as error:  # it cannot pass through compiled code
-            raised.append(error)
-            return RAISED
-        return OK
-
-    return _CALLBACK(fill)
+        reraise()
 
 
 def _factorise(mass: sparse.csr_array | None) -> Factors:
     if mass is None:
         whole, real = np.empty(0, np.int64), np.empty(0)
         return whole, whole, real, whole, whole, real
-    from scipy.sparse.linalg import splu
-
-    try:
-        lu = splu(sparse.csc_array(mass, dtype=float))
-    except RuntimeError as error:
-        raise NlmodesError("The mass matrix is singular. Remove the massless states.") from error
+    lu = superlu(mass)  # a singular E goes to the implicit method
     both = sparse.vstack([sparse.tril(lu.L, -1), sparse.triu(lu.U, 1)], format="csr")
     rows, columns, indptr, indices = (
         array.astype(np.int64) for array in (lu.perm_r, lu.perm_c, both.indptr, both.indices)
@@ -132,45 +113,29 @@ def _solve(factors: Factors, f: Array, work: Array) -> None:
 
 
 @kernel
-def _evaluate(handle: Handle, y: Array, u: Array, out: Array) -> int:
-    return call(handle[0], y, u, handle[2], out)
-
-
-@kernel
 def _advance(
     handle: Handle,
     factors: Factors,
     arrays: tuple[Array, ...],
-    source: tuple[int, Array, Array],
+    source: Source,
     slope: Array,
     log: Array,
     attempts: int,
 ) -> int:
     """Returns the number of rows written to `log`, which may have none."""
-    course = Course(*arrays)
-    clock, y, stops, samples = course.clock[0], course.y, course.stops, course.inputs
-    callback, times, inputs = source
+    run = Integration(*arrays)
+    clock, y, stops, samples = run.clock[0], run.y, run.stops, run.inputs
+    inputs = source[2]
     n, rows, has_mass = len(y), 0, len(factors[0]) > 0
     k, u = np.empty((7, n)), np.empty(samples.shape[1])
     new, f, work = np.empty(n), np.empty(n), np.empty(n)
     for _ in range(attempts):
         if clock.status != RUNNING:
             break
-        if callback:  # a quiet model must not stride past everything that a callable does
-            clock.h = min(clock.h, (stops[-1] - stops[0]) / 200)
-        plan(clock, stops)
-        h, stop, status = clock.step, clock.stop, OK
-        start, end = stops[stop], stops[stop + 1]
-        for s in range(5):
-            since = clock.elapsed + _NODES[s] * h
-            times[s] = min(start + since, end)
-            share = since / (end - start)
-            for j in range(len(u)):
-                inputs[s, j] = samples[stop, j] + share * (samples[stop + 1, j] - samples[stop, j])
-        if callback and call(callback, times, u, 0, inputs) != OK:
+        if plan_step(clock, stops, samples, _NODES, source) != OK:
             clock.status = RAISED
             break
-
+        h, status = clock.step, any_int(OK)
         for i in range(n):
             k[0, i] = slope[i]
         for s in range(6):
@@ -181,7 +146,7 @@ def _advance(
                 new[i] = y[i] + h * total
             for j in range(len(u)):
                 u[j] = inputs[min(s, 4), j]
-            status = call(handle[0], new, u, handle[2], f)
+            status = rhs_at(handle, new, u, f)
             clock.evaluations += 1
             if status != OK:
                 break
@@ -191,14 +156,14 @@ def _advance(
             for i in range(n):
                 k[s + 1, i] = f[i]
                 total += abs(f[i]) + abs(new[i])
-            if not np.isfinite(total):
+            if not is_finite(total):
                 status = NOT_FINITE
                 break
         if status == RAISED:
             clock.status = RAISED
             break
         if status != OK:
-            retreat(clock, status)
+            halve_step(clock, status)
             continue
 
         for i in range(n):
@@ -206,7 +171,7 @@ def _advance(
             for j in range(7):
                 total += _ERROR[j] * k[j, i]
             work[i] = h * total
-        if judge(course, new, work, 5):
+        if accept_step(run, new, work, any_int(5)):
             for i in range(n):
                 slope[i] = f[i]
             if len(log):

@@ -1,45 +1,75 @@
-"""`Run`, the result of every `simulate`, and the simulation of full and linear models."""
+"""`Run`, the result of every `simulate`."""
 
 import os
-import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nlmodes.arrays import Array
-from nlmodes.errors import NlmodesError, NlmodesWarning
-from nlmodes.simulation.arguments import check_outputs, check_rtol, check_state, check_times
+from nlmodes.core import archive
+from nlmodes.core.arrays import Array
+from nlmodes.core.errors import NlmodesError
+from nlmodes.core.files import write_csv
+from nlmodes.core.stops import Reason
+from nlmodes.simulation import saved
+from nlmodes.simulation.control import FEWEST_STEPS
 from nlmodes.simulation.driver import Trajectory, integrate
-from nlmodes.simulation.signals import Signal, as_signal
-from nlmodes.systems import checks
-from nlmodes.systems.native import NOT_FINITE, OK
+from nlmodes.simulation.signals import Signal
+from nlmodes.systems.base import BaseSystem
+from nlmodes.systems.constraints import consistent_start, singular_stop
 from nlmodes.systems.outputs import Output
-from nlmodes.tables import write_csv
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from nlmodes.systems.system import System
-
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Run:
-    """A simulation of a full, linear or reduced model. `run[name]` is a state or an output."""
+    """A simulation of a full, linear or reduced model. `run[name]` is a state or an output.
 
-    system: "System"
-    label: str  #: "full", "linear" or "reduced"
-    t: Array  #: the output times reached
-    y: Array | None  #: the outputs asked for, shape (len(t), n_outputs)
-    output_names: tuple[str, ...]  #: of the columns of `y`
-    completed: bool  #: False when the run ended before the last time
+    Attributes
+    ----------
+    system : System
+        The full model. That of a run which was loaded without one has only its names.
+    label : str
+        "full", "linear" or "reduced".
+    t : ndarray, shape (n_times,)
+        The output times that were reached.
+    y : ndarray, shape (n_times, n_outputs), or None
+        The outputs that `simulate` was asked for.
+    output_names : tuple of str
+        Of the columns of `y`.
+    completed : bool
+        False if the run ended before the last time.
+    stop_reason : str
+        Why it ended.
+    t_stop : float
+        When it ended, which may be between two output times.
+    error_estimate : float or None
+        For a reduced model, the relative size of the error.
+    reduced : ndarray, shape (n_times, n_reduced), or None
+        For a reduced model, its own states.
+
+    Examples
+    --------
+    >>> import nlmodes as nm
+    >>> run = nm.System.from_equations({"x": "-x"}).simulate([0, 1, 2], x0=[1])
+    >>> run.completed, run["x"].round(3).tolist()
+    (True, [1.0, 0.368, 0.135])
+    """
+
+    system: BaseSystem
+    label: str
+    t: Array
+    y: Array | None
+    output_names: tuple[str, ...]
+    completed: bool
     stop_reason: str
     t_stop: float
-    error_estimate: float | None = None  #: reduced models: the relative size of the error
-    reduced: Array | None = None  #: reduced models: their own states, a row for each time
+    error_estimate: float | None = None
+    reduced: Array | None = None
     _signal: Signal
     _states: Array | Callable[[], Array]
 
@@ -48,7 +78,7 @@ class Run:
         cls,
         trajectory: Trajectory,
         *,
-        system: "System",
+        system: BaseSystem,
         signal: Signal,
         label: str,
         outputs: Sequence[Output] = (),
@@ -64,14 +94,15 @@ class Run:
         states = trajectory.y if reconstruct is None else reconstruct
         if outputs and y is None:
             states = full = states() if callable(states) else states
-            y = np.column_stack([output(full) for output in outputs])
+            u = signal.at(trajectory.t) if any(each.uses_input for each in outputs) else None
+            y = np.column_stack([output(full, u) for output in outputs])
         return cls(
             system=system,
             label=label,
             t=trajectory.t,
             y=y,
             output_names=tuple(output.name for output in outputs),
-            completed=trajectory.status == OK,
+            completed=trajectory.status is Reason.FINISHED,
             stop_reason=stop_reason or trajectory.reason,
             t_stop=trajectory.t_stop,
             error_estimate=error_estimate,
@@ -93,13 +124,34 @@ class Run:
     def __getitem__(self, name: Any) -> Array:
         if self.y is not None and isinstance(name, str) and self.output_names.count(name) == 1:
             return self.y[:, self.output_names.index(name)]
-        return self.system.output(name)(self.x)
+        output = self.system.output(name)
+        return output(self.x, self.u if output.uses_input else None)
 
     def __repr__(self) -> str:
         return f"<Run of the {self.label} model, {len(self.t)} times: {self.stop_reason}>"
 
+    def save(self, path: str | os.PathLike[str], *, states: bool = True) -> None:
+        """Write a file that `load` reads. It holds the numbers, and needs no model.
+
+        Parameters
+        ----------
+        path : str or path
+            By custom, it ends in .npz.
+        states : bool, optional
+            False leaves out `x`, which for a mesh can be very large, and keeps the outputs `y`.
+        """
+        if not states and self.y is None:
+            raise NlmodesError("With states=False nothing would be left. Simulate with outputs=.")
+        archive.save(path, saved.contents(self, states))
+
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write t, the outputs asked for (or else all states and named outputs), and the inputs."""
+        """Write t, the outputs asked for (or else all states and named outputs), and the inputs.
+
+        Parameters
+        ----------
+        path : str or path
+            The table, which gets a header and a row for each time.
+        """
         if self.y is not None:
             signals = list(zip(self.output_names, self.y.T, strict=True))
         else:
@@ -115,80 +167,52 @@ class Run:
         write_csv(path, columns)
 
     def plot(self, *, outputs: Any = None) -> "Figure":
-        """Draw states or outputs, and the input, against time; see `plots.plot_runs`."""
+        """Draw states or outputs, and the input, against time.
+
+        Parameters
+        ----------
+        outputs : optional
+            What to draw; see `plots.plot_runs`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It has a panel for each output.
+        """
         from nlmodes.plots import plot_runs
 
         return plot_runs(self, outputs=outputs)
 
 
-def simulate_system(
-    system: "System",
-    t: Any,
-    x0: Any = None,
-    u: Any = None,
-    *,
-    rtol: float = 1e-8,
-    outputs: Any = None,
-) -> Run:
-    """Integrate a full or linear model from `x0` (default: its fixed point) over the times `t`."""
-    times, rtol, wanted = check_times(t), check_rtol(rtol), check_outputs(system, outputs)
-    signal = as_signal(u, times, system.n_inputs)
-    start = check_state(system, x0)
-    trajectory = full_trajectory(system, times, start, signal, rtol)
-    if trajectory.status == NOT_FINITE and trajectory.n_evaluations == 1:
-        raise NlmodesError(
-            "The model gives a NaN or an infinity at the start of the run. Check x0, u and the "
-            "parameters against the range in which its equations are defined."
-        )
-    if trajectory.status != OK:
-        message = f"The simulation ended early: {trajectory.reason}."
-        warnings.warn(message, NlmodesWarning, stacklevel=3)
-    label = "linear" if system.is_linear else "full"
-    return Run._from_trajectory(
-        trajectory, system=system, signal=signal, label=label, outputs=wanted
-    )
+def read_run(top: archive.Section, system: BaseSystem | None) -> Run:
+    return Run(**saved.read_fields(top, system))
 
 
 def full_trajectory(
-    system: "System", t: Array, start: Array, signal: Signal, rtol: float
+    system: BaseSystem,
+    t: Array,
+    start: Array,
+    signal: Signal,
+    rtol: float,
+    partial: Callable[[Trajectory], Any] | None = None,
 ) -> Trajectory:
     """`integrate` for a full model, with checked arguments."""
+    field, limits = system.field, system._definition.limits
+    if field.algebraic is not None:
+        start = consistent_start(field, system.state_names, start, signal.at(t[:1])[0], note=False)
+    if (motion_sizes := system._definition.motion_sizes) is not None:
+        times = np.append(signal.stops(t), np.linspace(t[0], t[-1], FEWEST_STEPS))
+        field = replace(field, scales=motion_sizes(start, signal.at(np.sort(times))))
+    # An implicit step calls the model about twice as often as an explicit one. The rest is its
+    # linear algebra, which counts only beside a compiled model.
+    cost = 5 if system.compiled else 3
     # Motion is measured from the start, so that a model without a fixed point runs too.
-    # An implicit step makes few calls of the model, but its linear algebra runs in Python.
-    cost = 3 + 300 / (system.n_states + 2) if system.compiled else 3
-    return integrate(system.field, t, start, signal, rtol=rtol, rest=start, implicit_cost=cost)
-
-
-def simulate_batch(
-    model: Any,
-    t: Any,
-    *,
-    x0: Any = None,
-    u: Any = None,
-    rtol: float = 1e-8,
-    outputs: Any = None,
-    threads: int | None = None,
-) -> list[Run]:
-    """`model.simulate` for many runs at once, on `threads` threads (default: one a core).
-
-    `x0`, `u` or both are lists (or arrays) with an entry for each run. A `u` that is no list, and
-    an `x0` that is one state, serve every run. Python callables hold the GIL, so give `u` as
-    samples to gain from threads.
-    """
-    threads = os.cpu_count() if threads is None else checks.count(threads, "threads", 1, 1024)
-    many_x0 = isinstance(x0, list | tuple | np.ndarray) and not all(map(np.isscalar, x0))
-    many_u = isinstance(u, list) or (isinstance(u, np.ndarray) and u.ndim > 0)
-    if not (many_x0 or many_u):
-        raise NlmodesError("Give x0 or u as a list with an entry for each run.")
-    if many_x0 and many_u and len(x0) != len(u):
-        raise NlmodesError(
-            f"x0 has {len(x0)} entries and u has {len(u)}, but both need one for each run. To "
-            "share samples between runs, give a tuple u=(times, values)."
-        )
-
-    def run(i: int) -> Run:
-        start, signal = x0[i] if many_x0 else x0, u[i] if many_u else u
-        return model.simulate(t, x0=start, u=signal, rtol=rtol, outputs=outputs)
-
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(run, range(len(x0 if many_x0 else u))))
+    path = integrate(
+        field, t, start, signal, rtol=rtol, rest=start, implicit_cost=cost, limits=limits,
+        stiff=motion_sizes is not None, partial=partial,
+    )  # fmt: skip
+    if path.status in (Reason.UNDERFLOW, Reason.NOT_FINITE, Reason.TOO_SLOW):
+        u = signal.at(np.array([path.t_stop]))
+        if stop := singular_stop(field, system.state_names, start, path.y_stop[None], u):
+            return replace(path, status=stop.reason, reason=f"at t = {path.t_stop:.8g} {stop}")
+    return path

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from nlmodes.arrays import Array
-from nlmodes.errors import NlmodesError
-from nlmodes.simulation.arguments import check_times
-from nlmodes.systems.checks import real_array
+from nlmodes.core.arrays import Array
+from nlmodes.core.checks import real_array
+from nlmodes.core.errors import NlmodesError
+from nlmodes.systems.arguments import check_times
 
 
 @dataclass(frozen=True, eq=False)

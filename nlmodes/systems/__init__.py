@@ -1,1 +1,1 @@
-"""Systems: F and its Jacobian from callables, equations and files, and their linear modes."""
+"""A model as solvers see it, its fixed point and its linear modes, wherever it came from."""

@@ -2,20 +2,24 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from nlmodes.arrays import Array
+from nlmodes.core.arrays import Array
+from nlmodes.linalg.factors import DENSE_STATES
+from nlmodes.linalg.pencil import Pencil
+from nlmodes.linalg.spectrum import eigenvalues
 from nlmodes.systems.field import VectorField
 from nlmodes.systems.homotopy import pencil_at, slacken
-from nlmodes.systems.pencil import DENSE_STATES, Pencil
+from nlmodes.systems.plausible import is_balanced, is_far, pole_between, term_sizes
 from nlmodes.systems.probing import try_values
 from nlmodes.systems.scaling import find_scales
-from nlmodes.systems.spectrum import eigenvalues
 
-_NEWTON_STEPS = 60
-_FLOW_STEPS = 120
-_TOLERANCE = 1e-9
+_NEWTON_STEPS = 60  # steps may triple, so this reaches any distance that floats can resolve
+_FLOW_STEPS = 120  # implicit steps; they lengthen by half, so a flow that settles needs about 40
+_TOLERANCE = 1e-9  # how far a fixed point may move in a radian of its slowest mode, in scales
+_SANE = 1e5  # the farthest from the guess, in scales, that a failed search reports having come
 _MOST_LEFT = 4  # unstable points from which the flow is followed
 
 
@@ -32,8 +36,8 @@ class Spectrum:
         """None where the Jacobian is not finite."""
         if (pencil := pencil_at(field, x)) is None:
             return None
-        rate = pencil.rate()
-        return cls(pencil, rate, eigenvalues(pencil, rate))
+        rate = (pencil.explicit or pencil).rate()
+        return cls(pencil, rate, _without_rounding(eigenvalues(pencil, rate), rate))
 
     @property
     def decays(self) -> bool:
@@ -47,6 +51,26 @@ class Spectrum:
         return float(self.values.real[clear].max(initial=0))
 
 
+def _without_rounding(values: Array, rate: float) -> Array:
+    """Eigenvalues with Im >= 0, in which what is only rounding error has been set to zero."""
+    sizes = np.abs(values)
+    values = np.where(
+        np.abs(values.real) < 1e-12 * np.maximum(sizes, 0.1 * rate), 1j * values.imag, values
+    )
+    # A double zero, as of a free body, splits by the root of the error, but its sum stays zero.
+    small, counts = sizes < 1e-5 * rate, 1 + (values.imag > 0)
+    if abs(counts[small] @ values.real[small]) <= 1e-3 * (counts[small] @ sizes[small]):
+        values = np.r_[np.zeros(counts[small].sum()), values[~small]]
+    return values
+
+
+class Doubt(NamedTuple):
+    """Why a fixed point may not be the one meant, with the pole or the guess concerned."""
+
+    kind: Literal["pole", "far", "unstable guess"]
+    x: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
     """A fixed point or, if not `found`, the state that came nearest to being one."""
@@ -57,21 +81,30 @@ class Equilibrium:
     residual: float  #: the largest entry of |f(x, 0)|
     route: str  #: how the search got there, in words
     spectrum: Spectrum | None
-    left_guess: bool = False  #: whether the guess was a fixed point too, but an unstable one
+    doubt: Doubt | None = None  #: why it may not be the one that the user meant
 
 
 def find_equilibrium(field: VectorField, guess: Array) -> Equilibrium:
-    """A stable fixed point is preferred, unless the guess is itself one, and not just zero."""
+    """The guess if it is a fixed point other than zero, or else the best one that is found.
+
+    One on the guess's side of any pole is best; then one at which all motion decays, and then one
+    at which none grows.
+    """
     with np.errstate(all="ignore"):
         field = replace(field, scales=find_scales(field, guess))
+        terms = term_sizes(field, guess, field.scales)
         best: tuple[float, Array] = (np.inf, guess)
         unstable: list[tuple[Equilibrium, float]] = []
+        neutral: list[Equilibrium] = []
+        beyond: list[Equilibrium] = []
         left_guess = False
         for start, route in _starts(field, guess, unstable):
             there, (x, misfit) = field, _newton(field, start)
-            if any(_same(x, old.x, old.scales) for old, _ in unstable):
+            if not misfit < _TOLERANCE and start is guess and _is_still(field, guess):
+                x, misfit = guess, 0.0
+            if any(_same(x, old.x, old.scales) for old in [*dict(unstable), *neutral, *beyond]):
                 continue
-            if misfit < best[0] and (np.abs(x - guess) < 1e5 * field.scales).all():
+            if misfit < best[0] and (np.abs(x - guess) < _SANE * field.scales).all():
                 best = misfit, x
             if at_guess := _same(x, guess, field.scales):
                 route = "at the guess"
@@ -79,9 +112,16 @@ def find_equilibrium(field: VectorField, guess: Array) -> Equilibrium:
                 # Far from the guess the scales may be others, and differences and tolerances too.
                 there = replace(field, scales=find_scales(field, x))
                 x, misfit = _newton(there, x)
-            if not (misfit < _TOLERANCE and _balanced(there, x)):
+            if not (misfit < _TOLERANCE and is_balanced(there, x, terms)):
                 continue
-            point = _result(there, x, route, left_guess)
+            point = equilibrium_at(there, x, route)
+            if not at_guess and (pole := pole_between(there, guess, x)) is not None:
+                beyond.append(replace(point, doubt=Doubt("pole", pole)))
+                continue
+            if left_guess:
+                point = replace(point, doubt=Doubt("unstable guess", guess))
+            elif is_far(field, guess, x, there.scales):
+                point = replace(point, doubt=Doubt("far", guess))
             growth = point.spectrum.growth if point.spectrum else 0.0
             decays = point.spectrum is not None and point.spectrum.decays
             if decays or not (growth or unstable) or (at_guess and guess.any()):
@@ -89,25 +129,27 @@ def find_equilibrium(field: VectorField, guess: Array) -> Equilibrium:
             if growth:
                 unstable.append((point, growth))
                 left_guess = left_guess or at_guess
-        return unstable[0][0] if unstable else _result(field, best[1], "", False)
+            elif point.spectrum is not None:
+                neutral.append(point)
+        found = [*neutral, *dict(unstable), *beyond]
+        return found[0] if found else equilibrium_at(field, best[1], "")
 
 
-def _result(field: VectorField, x: Array, route: str, left_guess: bool) -> Equilibrium:
+def equilibrium_at(field: VectorField, x: Array, route: str) -> Equilibrium:
+    """The record for a known fixed point; or, with no `route`, for a state that is none."""
     x = x + 0.0  # a copy, with no negative zeros
     x.flags.writeable = False
     residual = float(np.abs(try_values(field, x[None])).max())
     spectrum = Spectrum.at(field, x) if route else None
-    return Equilibrium(x, field.scales, bool(route), residual, route, spectrum, left_guess)
+    return Equilibrium(x, field.scales, bool(route), residual, route, spectrum)
 
 
-def _balanced(field: VectorField, x: Array) -> bool:
-    """Whether the terms of each equation cancel. They do not where the state runs off for ever."""
-    f = np.abs(try_values(field, x[None])[0])
-    if not f.any():
-        return True
-    pencil = pencil_at(field, x)
-    sizes = np.maximum(field.scales, np.abs(x))
-    return pencil is not None and bool((f <= 1e-7 * (abs(pencil.jacobian) @ sizes)).all())
+def _is_still(field: VectorField, x: Array) -> bool:
+    """Whether x rests but for rounding, which can send Newton's method along a line of such."""
+    if (pencil := pencil_at(field, x)) is None:
+        return False
+    move = pencil.solver(1.618 * pencil.rate())(try_values(field, x[None])[0])
+    return _size(move, x, field) < _TOLERANCE
 
 
 def _same(x: Array, other: Array, scales: Array) -> bool:
@@ -180,6 +222,10 @@ def _newton(field: VectorField, x: Array) -> tuple[Array, float]:
         x, f, reach = x + part * step, trial, max(3 * part * length, 0.5)
         if (pencil := pencil_at(field, x)) is None:
             return x, np.inf
+    # At a multiple root, as of a spring with no linear part, Newton's method only creeps.
+    rounded = np.where(np.abs(x) < 1e-3 * field.scales, 0.0, x)
+    if f.any() and not try_values(field, rounded[None]).any():
+        return rounded, 0.0
     if length > 0.1:  # however slowly the state moves here, it has far to go
         return x, 1 + _size(pencil.solver(1.618 * rate)(f), x, field)
     solve = pencil.solver(1.618 * rate)

@@ -1,17 +1,34 @@
 """The one form in which every solver sees a model: E x' = f(x, u), with E constant."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from nlmodes.arrays import Array
-from nlmodes.systems.native import NOT_FINITE, OK, RAISED, call, kernel
+from nlmodes.core.arrays import Array
+from nlmodes.linalg.factors import is_dense
+from nlmodes.linalg.pencil import Pencil
+from nlmodes.native.kernels import NOT_FINITE, OK, RAISED, call, is_finite, kernel
+from nlmodes.native.records import Address, Integers, Packed, Reals, pack, unpack
+from nlmodes.systems.algebraic import Algebraic, find_algebraic
 
-#: What kernels get of a field: (rhs, jacobian, data address, indptr, indices, colours, scales).
-Handle: TypeAlias = tuple[int, int, int, Array, Array, Array, Array]
+
+class Model(NamedTuple):
+    """What kernels see of a `VectorField`, by `unpack(Model, handle)`."""
+
+    rhs: Address
+    jacobian: Address
+    data: Address
+    indptr: Integers
+    indices: Integers
+    colours: Integers
+    scales: Reals
+
+
+#: The address of a packed `Model`. It holds as long as its field lives.
+Handle: TypeAlias = int
 
 # The cube root of the rounding error balances the two errors of a central difference.
 _RELATIVE_STEP = 6e-6
@@ -34,12 +51,22 @@ class VectorField:
     owners: tuple[Any, ...] = ()  #: whatever must stay alive for the addresses to stay valid
     raised: list[BaseException] = field(default_factory=list)  #: left here by Python callables
     costly: bool = False  #: a Jacobian takes so long that interpolating a few is quicker
+    algebraic: Algebraic | None = None  #: None if E is regular; see `with_mass`
+
+    def with_mass(self, mass: Any) -> "VectorField":
+        """The same f with this E, which may be singular. It costs a factorisation of E."""
+        mass = sparse.csr_array(mass, dtype=float)
+        if (mass - sparse.eye_array(self.n_states)).count_nonzero() == 0:
+            return replace(self, mass=None, algebraic=None)
+        return replace(self, mass=mass, algebraic=find_algebraic(mass))
 
     @cached_property
     def handle(self) -> Handle:
-        address = self.data.ctypes.data
-        pattern = self.indptr, self.indices, self.colours
-        return (self.rhs, self.jacobian, address, *pattern, self.scales)
+        return self._packed.address
+
+    @cached_property
+    def _packed(self) -> Packed:
+        return pack(Model(*(getattr(self, name) for name in Model._fields)))
 
     def reraise(self) -> None:
         """Raise the exception that a Python callable left behind, if there is one."""
@@ -67,6 +94,18 @@ class VectorField:
         shape = (self.n_states, self.n_states)
         return sparse.csr_array((entries, self.indices, self.indptr), shape=shape, copy=True)
 
+    def pencil(self, entries: Array) -> Pencil:
+        """The linear model that has one row of `jacobians`."""
+        n = self.n_states
+        nulls = self.algebraic and (self.algebraic.right, self.algebraic.left)
+        if not is_dense(n):
+            mass = sparse.eye_array(n, format="csr") if self.mass is None else self.mass
+            return Pencil(self.matrix(entries), mass, self.scales, nulls)
+        jacobian = np.zeros((n, n))
+        jacobian[np.repeat(np.arange(n), np.diff(self.indptr)), self.indices] = entries
+        mass = np.eye(n) if self.mass is None else self.mass.toarray()
+        return Pencil(jacobian, mass, self.scales, nulls)
+
     def _rows(self, x: Array, u: Array | None) -> tuple[Array, Array]:
         inputs = np.zeros((len(x), self.n_inputs)) if u is None else u
         return np.require(x, float, ["C", "W"]), np.require(inputs, float, ["C", "W"])
@@ -84,7 +123,7 @@ def _checked(status: int, out: Array) -> int:
         total = 0.0
         for value in out:
             total += value
-        if np.isfinite(total):
+        if is_finite(total):
             return OK
         status = NOT_FINITE
     out[:] = np.nan
@@ -92,9 +131,16 @@ def _checked(status: int, out: Array) -> int:
 
 
 @kernel
+def rhs_at(handle: Handle, x: Array, u: Array, out: Array) -> int:
+    """Write f. Returns the model's status."""
+    model = unpack(Model, handle)
+    return call(model.rhs, x, u, model.data, out)
+
+
+@kernel
 def jacobian_at(handle: Handle, x: Array, u: Array, out: Array) -> int:
     """Write the entries of df/dx: the model's own, or coloured central differences."""
-    rhs, jacobian, data, indptr, indices, colours, scales = handle
+    rhs, jacobian, data, indptr, indices, colours, scales = unpack(Model, handle)
     if jacobian != 0:
         return call(jacobian, x, u, data, out)
     n = len(x)
@@ -123,7 +169,7 @@ def sample_rhs(handle: Handle, x: Array, u: Array, out: Array) -> int:
     """Fill each row of `out` with f. Returns OK, or the status of a row that failed."""
     worst = OK
     for i in range(len(x)):
-        status = _checked(call(handle[0], x[i], u[i], handle[2], out[i]), out[i])
+        status = _checked(rhs_at(handle, x[i], u[i], out[i]), out[i])
         if status == RAISED:
             return status
         worst = max(worst, status)

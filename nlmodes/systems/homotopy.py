@@ -6,13 +6,13 @@ solutions form a curve that may fold, but that ends at a fixed point if f points
 
 import numpy as np
 
-from nlmodes.arrays import Array
+from nlmodes.core.arrays import Array
+from nlmodes.linalg.pencil import Pencil
 from nlmodes.systems.field import VectorField
-from nlmodes.systems.pencil import Pencil
 from nlmodes.systems.probing import try_jacobians, try_values
 
-_STEPS = 150
-_CORRECTIONS = 4
+_STEPS = 150  # along the curve; without folds, about 15 slacken the spring by its 7 decades
+_CORRECTIONS = 4  # Newton steps back to the curve; if more are needed the step was too long
 
 
 def slacken(field: VectorField, start: Array) -> Array:
@@ -37,7 +37,7 @@ def slacken(field: VectorField, start: Array) -> Array:
 def pencil_at(field: VectorField, x: Array) -> Pencil | None:
     """None where the Jacobian is not finite."""
     entries = try_jacobians(field, x[None])[0]
-    return Pencil.of(field, entries) if np.isfinite(entries).all() else None
+    return field.pencil(entries) if np.isfinite(entries).all() else None
 
 
 def _corrected(

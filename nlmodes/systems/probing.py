@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from nlmodes.arrays import Array
+from nlmodes.core.arrays import Array
+from nlmodes.native.kernels import RAISED, kernel
 from nlmodes.systems.field import VectorField, sample_jacobian, sample_rhs
-from nlmodes.systems.native import RAISED, kernel
 
 
 def try_values(field: VectorField, x: Array, u: Array | None = None) -> Array:
@@ -16,9 +16,9 @@ def try_values(field: VectorField, x: Array, u: Array | None = None) -> Array:
     return _tolerantly(sample_rhs, field, x, u, field.n_states)
 
 
-def try_jacobians(field: VectorField, x: Array) -> Array:
+def try_jacobians(field: VectorField, x: Array, u: Array | None = None) -> Array:
     """`field.jacobians`, likewise."""
-    return _tolerantly(sample_jacobian, field, x, None, len(field.indices))
+    return _tolerantly(sample_jacobian, field, x, u, len(field.indices))
 
 
 def _tolerantly(

@@ -8,22 +8,25 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
-from nlmodes.arrays import Array
-from nlmodes.errors import NlmodesError
+from nlmodes.core.arrays import Array
+from nlmodes.core.errors import NlmodesError
+from nlmodes.linalg.factors import LU
+from nlmodes.linalg.pencil import Pencil, Solver
 from nlmodes.systems.field import VectorField
-from nlmodes.systems.pencil import Pencil, Solver
 from nlmodes.systems.probing import first_plateau, try_jacobians, try_values
 
-_KICKS = 24
-_MOTIONS = 8
-_MOST_GROUPS = 12
-_SIZES = 10.0 ** np.arange(-15, 16)
+_KICKS = 24  # random kicks to a large model: enough to give each state's size to about 15%
+_MOTIONS = 8  # directions in which nonlinear terms are sought, half of them opposite to the rest
+_MOST_GROUPS = 12  # bounds the calls of f; further groups of states share an overall size
+_SIZES = 10.0 ** np.arange(-15, 16)  # the overall sizes tried, which cover any choice of units
+# Steps for differences of unknown scale. They are not round, so that none lands on a kink.
 _STEPS = 1.37 * 30.0 ** np.arange(-14, 10)
 # Motion is nonlinear once the terms that the Jacobian leaves out move the state by this part.
 _NONLINEAR = 0.25
+_UNMOVED = 1e-10  # the largest response to a kick, as a share of the kick, that is only rounding
+_CANCELLED = 1e-2  # the least scale of an algebraic variable, as a share of the terms that set it
 
 
 def find_scales(field: VectorField, x: Array) -> Array:
@@ -84,7 +87,7 @@ def _unscaled_differences(field: VectorField, x: Array) -> Array:
 
 
 def _scales(field: VectorField, x: Array, entries: Array) -> Array:
-    pencil = Pencil.of(field, np.where(np.isfinite(entries), entries, 0.0))
+    pencil = field.pencil(np.where(np.isfinite(entries), entries, 0.0))
     rate = pencil.rate()
     balanced, groups = _balance(pencil, rate)
     rng, n = np.random.default_rng(0), len(x)
@@ -100,10 +103,35 @@ def _scales(field: VectorField, x: Array, entries: Array) -> Array:
     motions = responses @ (left @ right) * np.sqrt(max(kicks.shape[1], _MOTIONS // 2))
     motions = np.hstack([motions, -motions])
     # A state that the slow modes happen to leave at rest must not get a scale near zero.
-    gain = np.bincount(groups, np.log(sizes / balanced)) / np.bincount(groups)
-    sizes = np.maximum(sizes, 1e-2 * np.exp(gain)[groups] * balanced)
-    scales = _overall(field, x, pencil, solve, motions, sizes, groups % _MOST_GROUPS)
+    held = np.asarray(abs(pencil.mass).sum(axis=0)).ravel() > 0  # not algebraic
+    counts = np.bincount(groups, held)
+    gain = np.bincount(groups, held * np.log(sizes / balanced)) / np.maximum(counts, 1)
+    sizes = np.where(held, np.maximum(sizes, 1e-2 * np.exp(gain)[groups] * balanced), sizes)
+    groups = np.where(counts[groups] > 0, (np.cumsum(counts > 0) - 1)[groups] % _MOST_GROUPS, -1)
+    factors, driven = _overall(field, x, pencil, solve, motions, np.where(held, sizes, 0), groups)
+    scales = factors * sizes
+    if not held.all():
+        scales = np.where(held, scales, _slaved(pencil, solve, np.fmax(scales, ~held * driven)))
     return np.where(np.isfinite(scales) & (scales > 0), scales, np.maximum(np.abs(x), 1.0))
+
+
+def _slaved(pencil: Pencil, solve: Solver, moved: Array) -> Array:
+    """Scales for the algebraic variables, given how far motion moves every variable.
+
+    One may move only by a difference of large terms. One that stays still, as a set point does,
+    gets the size at which it would match the other terms of an equation that it enters.
+    """
+    slopes, random = abs(pencil.jacobian), np.random.default_rng(0)
+    terms = slopes @ moved
+    felt = solve(terms[:, None] * random.normal(size=(len(terms), _MOTIONS)))
+    moved = np.fmax(moved, _CANCELLED * np.sqrt(np.mean(felt**2, axis=1)))
+    entries = sparse.coo_array(slopes)
+    others = terms[entries.row] - entries.data * moved[entries.col]
+    matching = np.full(len(moved), np.inf)
+    kept = (others > _UNMOVED * terms[entries.row]) & (entries.data > 0)
+    np.minimum.at(matching, entries.col[kept], (others / entries.data)[kept])
+    matching[np.isinf(matching)] = 0.0
+    return np.where(moved > _UNMOVED * matching, moved, matching)
 
 
 def _balance(pencil: Pencil, rate: float) -> tuple[Array, Array]:
@@ -113,6 +141,13 @@ def _balance(pencil: Pencil, rate: float) -> tuple[Array, Array]:
     """
     n = len(pencil.scales)
     strengths = abs(pencil.jacobian) + rate * abs(pencil.mass)
+    if pencil.nulls is not None:
+        # A constraint need not hold the variable in its own place, so pair rows with columns.
+        strengths = sparse.csr_matrix(strengths)
+        rows = (
+            maximum_bipartite_matching(strengths, "row") if not strengths.diagonal().all() else -1
+        )
+        strengths = strengths[rows] if np.min(rows) >= 0 else strengths
     own, links = strengths.diagonal(), sparse.coo_array(strengths)
     kept = (links.row != links.col) & (links.data > 0)
     rows, columns = links.row[kept], links.col[kept]
@@ -124,10 +159,7 @@ def _balance(pencil: Pencil, rate: float) -> tuple[Array, Array]:
     diagonal = graph.sum(axis=1)
     diagonal[np.unique(groups, return_index=True)[1]] += 1  # pins one state of each group
     right = np.bincount(rows, gains, n) - np.bincount(columns, gains, n)
-    if pencil.dense:
-        logs = np.linalg.solve(np.diag(diagonal) - graph.toarray(), right)
-    else:
-        logs = spsolve(sparse.csc_array(sparse.diags_array(diagonal) - graph), right)
+    logs = LU(sparse.diags_array(diagonal) - graph).solve(right)
     logs -= (np.bincount(groups, logs) / np.bincount(groups))[groups]
     return np.exp(np.clip(logs, -100, 100)), groups
 
@@ -140,8 +172,12 @@ def _overall(
     motions: Array,
     sizes: Array,
     groups: Array,
-) -> Array:
-    """Multiply the sizes of each group by the factor at which its motion turns nonlinear."""
+) -> tuple[Array, Array]:
+    """Each state's factor on `sizes` at which its group turns nonlinear, and how far that moves it.
+
+    Algebraic variables have the size 0 here. Group -1 holds those with no linear link to others.
+    """
+    several = groups.min() < groups.max()
     rest = try_values(field, x[None])
 
     def drift(moves: Array) -> Array:
@@ -150,27 +186,27 @@ def _overall(
         return -solve(terms.T).T
 
     own, driven = np.zeros(groups.max() + 1), np.zeros(len(x))
-    members = [groups == group for group in range(len(own))]
+    members = [(groups == group) & (sizes > 0) for group in range(len(own))]
     for group, inside in enumerate(members):
         typical = np.exp(np.mean(np.log(sizes[inside])))
-        shapes = np.where(inside, motions.T, 0.0) / typical
+        shapes = np.where(groups == group, motions.T, 0.0) / typical
         moves = (_SIZES[:, None, None] * shapes).reshape(-1, len(x))
         drifts = [drift(moves)]
-        if len(own) > 1:  # the nonlinearity may act only by way of another group
-            drifts.append(drift(moves + np.where(inside, 0.0, drifts[0])))
+        if several:  # the nonlinearity may act only by way of another group
+            drifts.append(drift(moves + np.where(groups == group, 0.0, drifts[0])))
         parts = np.reshape(
             np.array(drifts)[..., inside] / sizes[inside], (len(drifts), len(_SIZES), -1)
         )
         onset = _onset(np.sqrt(np.mean(parts**2, axis=2)).max(axis=0) * typical / _SIZES)
         own[group] = onset / typical
-        if onset and len(own) > 1:
+        if onset and (several or not sizes.all()):
             driven = np.fmax(driven, np.sqrt(np.mean(drift(onset * shapes) ** 2, axis=0)))
     for group, inside in enumerate(members):
         # A linear group is as large as others drive it, or as its offset, or else of size 1.
         for size in driven, np.abs(x):
             own[group] = own[group] or (size[inside] / sizes[inside]).max()
         own[group] = own[group] or 1 / sizes[inside].max()
-    return sizes * own[groups]
+    return np.where(groups >= 0, own[groups], 0.0), driven
 
 
 def _onset(ratios: Array) -> float:
@@ -181,6 +217,9 @@ def _onset(ratios: Array) -> float:
     peak = ratios[start:].max()
     if peak < max(1e-4, 10 * ratios[start]):
         return 0.0
+    # Bounded terms level off. If they are strong by then, any later rise is beside the point.
+    rest = ratios[start:]
+    peak = next(iter(rest[:-1][(rest[:-1] > _NONLINEAR / 4) & (rest[1:] < 1.1 * rest[:-1])]), peak)
     level = max(min(_NONLINEAR, peak / 2), 2 * ratios[start])
     k = start + int((ratios[start:] > level).argmax())
     return float(

@@ -1,53 +1,86 @@
-"""Choosing a linear mode, and saying why when the method does not apply to it."""
+"""Choosing a linear mode, and saying why when there is none to choose."""
 
-import warnings
-from dataclasses import replace
+from collections.abc import Sequence
 from numbers import Complex, Real
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from nlmodes.arrays import Array
-from nlmodes.errors import NlmodesError, NlmodesWarning
-from nlmodes.systems import spectrum
-from nlmodes.systems.modes import (
-    LinearModes,
-    Mode,
-    describe,
-    describe_state,
-    linear_modes,
-    modes_at,
-)
+from nlmodes.core.arrays import Array
+from nlmodes.core.errors import NlmodesError
+from nlmodes.core.notices import warn
+from nlmodes.linalg import spectrum
+from nlmodes.systems import shapes
+from nlmodes.systems.base import BaseSystem
+from nlmodes.systems.modes import LinearModes, Mode, describe, linear_modes, modes_at
+from nlmodes.systems.stability import listed, why_not_attracting, zero_level
 
-if TYPE_CHECKING:
-    from nlmodes.systems.system import System
+_MOST_TRIED = 24  # modes whose vectors are found, to match a shape
 
 
-def select(system: "System", frequency: float | None) -> Mode:
-    """See `modes.select_mode`."""
-    if frequency is not None and not (isinstance(frequency, Real) and 0 < frequency < np.inf):
-        raise NlmodesError(
-            f"frequency must be a positive number, in rad per unit time, not {frequency!r}."
-        )
+def select_mode(system: BaseSystem, frequency: float | None = None) -> Mode:
+    """The oscillatory mode nearest `frequency`; by default the one that decays most slowly.
+
+    Raises an NlmodesError unless the fixed point attracts and the mode is simple.
+    """
+    _check(frequency)
+    if cause := why_not_attracting(system):
+        raise NlmodesError(f'{cause} A forced family needs every mode to decay; use period="free".')
+    return select_eigenspace(system, frequency)[0]
+
+
+def select_eigenspace(system: BaseSystem, frequency: float | None, shape: Any = None) -> list[Mode]:
+    """The mode that `frequency` and `shape` pick, then any others that share its eigenvalue."""
+    _check(frequency)
     modes = linear_modes(system)
-    _require_stable(system, modes)
-    value = _by_frequency(modes, frequency)
-    mode = _simple(modes, value)
-    slowest = modes.eigenvalues[0]
-    if frequency is None and not slowest.imag and slowest.real > value.real * (1 - 1e-6):
-        warnings.warn(
+    if shape is not None:
+        return _by_shape(system, frequency, shape)
+    value = _by_frequency(modes, frequency)[0]
+    found, slowest = _whole(modes, value), modes.eigenvalues[0]
+    if len(found) > 1:
+        raise NlmodesError(
+            f"{_repeated(found)} Pick one with {shapes.choices(system, found)}. Or keep them all, "
+            f"with continue_modes(system, [{', '.join([f'{value.imag:.6g}'] * len(found))}])."
+        )
+    lingers = not slowest.imag and value.real * (1 - 1e-6) < slowest.real < -zero_level(modes)
+    if frequency is None and lingers:
+        warn(
             f"The slowest mode is real (eigenvalue {describe(slowest)}), and outlasts the "
             f"oscillatory mode chosen ({describe(value)}). A reduced model may need it too: "
-            f"reduce(family, floquet=[{slowest.real:.4g}]).",
-            NlmodesWarning,
-            stacklevel=4,
+            f"reduce(family, floquet=[{slowest.real:.4g}])."
         )
-    return mode
+    return found
 
 
-def nearest(system: "System", target: complex) -> Mode:
-    """See `modes.nearest_mode`."""
+def select_modes(system: BaseSystem, frequencies: Sequence[float]) -> list[Mode]:
+    """The modes nearest these frequencies. A repeated eigenvalue brings all of its modes."""
+    modes, chosen = linear_modes(system), list[Mode]()
+    named: dict[complex, list[float]] = {}
+    for frequency in frequencies:
+        _check(frequency)
+        found = _whole(modes, _by_frequency(modes, frequency)[0])
+        value = found[0].eigenvalue
+        value = next((seen for seen in named if np.isclose(seen, value, 1e-7, 0)), value)
+        asked = named.setdefault(value, [])
+        asked.append(frequency)
+        if len(asked) > len(found):
+            raise NlmodesError(
+                f"The frequencies {asked[0]:g} and {frequency:g} are both nearest to the mode at "
+                f"{value.imag:.6g}. Name different modes, in rad per unit time; "
+                "linear_modes(system) lists them."
+            )
+        if len(asked) == 1:
+            several = len(found) > 1
+            chosen += (
+                shapes.rebased(system, found, list(shapes.standing(system, found)[1]))
+                if several
+                else found
+            )
+    return chosen
+
+
+def nearest_mode(system: BaseSystem, target: complex) -> Mode:
+    """The mode nearest a frequency (a positive `target`) or an eigenvalue (negative or complex)."""
     if not isinstance(target, Complex) or not 0 < abs(target) < np.inf:
         raise NlmodesError(
             "A mode is named by its frequency (a positive number) or its eigenvalue (a negative "
@@ -55,7 +88,7 @@ def nearest(system: "System", target: complex) -> Mode:
         )
     modes, target = linear_modes(system), complex(target.real, abs(target.imag))
     if target.imag == 0 and target.real > 0:
-        return _simple(modes, _by_frequency(modes, target.real))
+        return _simple(modes, _by_frequency(modes, target.real)[0])
     values = _candidates(modes, target)
     return _simple(modes, values[np.abs(values - target).argmin()])
 
@@ -67,83 +100,100 @@ def _candidates(modes: LinearModes, target: complex | None) -> Array:
     return spectrum.eigenvalues_near(modes._pencil, target, values)
 
 
-def _by_frequency(modes: LinearModes, frequency: float | None) -> complex:
+def mode_like(system: BaseSystem, frequency: float, vector: Array, own: Mode) -> Mode | None:
+    """Of the modes near a frequency, other than `own`, the one that holds most of `vector`."""
+    modes, field = linear_modes(system), system.field
+    values = _by_frequency(modes, frequency)[: _MOST_TRIED // 3]
+    found = [mode for value in values for mode in modes_at(modes, value)[0]]
+    found = [mode for mode in found if not np.isclose(mode.eigenvalue, own.eigenvalue, 1e-7, 0)]
+    pushed = vector if field.mass is None else field.mass @ vector
+
+    def held(mode: Mode) -> float:
+        # Stiff modes follow any motion statically, so nearness in frequency counts too.
+        size = abs(mode.left @ pushed) * np.linalg.norm(mode.right / field.scales)
+        return float(size / (0.01 + np.log(mode.eigenvalue.imag / frequency) ** 2))
+
+    return max(found, key=held, default=None)
+
+
+def nearest_whole_multiple(system: BaseSystem, own: Mode) -> tuple[int, float] | None:
+    """The low harmonic of a mode that is within 2% of another mode's frequency, and that one."""
+    others, base = linear_modes(system).frequencies, own.eigenvalue.imag
+    ratios = np.rint(others / base)
+    near = (ratios > 1) & (np.abs(others / base - ratios) < 0.02 * ratios)
+    return min(
+        zip(ratios[near].astype(int).tolist(), others[near].tolist(), strict=True), default=None
+    )
+
+
+def _check(frequency: Any) -> None:
+    if frequency is not None and not (
+        isinstance(frequency, Real) and 0 < float(frequency) < np.inf
+    ):
+        raise NlmodesError(
+            f"frequency must be a positive number, in rad per unit time, not {frequency!r}."
+        )
+
+
+def _by_frequency(modes: LinearModes, frequency: float | None) -> list[complex]:
+    """The oscillatory eigenvalues, nearest first; without a frequency, slowest decay first."""
     values = _candidates(modes, None if frequency is None else 1j * frequency)
-    pairs = values[values.imag > 0]
+    pairs = values[values.imag > zero_level(modes)]
     if len(pairs) == 0:
         scope = "" if modes.complete else " among the slowest (give a frequency to look further)"
         raise NlmodesError(
-            f"The fixed point has no oscillatory mode{scope}: the eigenvalues {_listed(values)} "
-            "are real. The method needs a complex pair; check the damping and the parameters."
+            f"The fixed point has no oscillatory mode{scope}: the eigenvalues {listed(values)} "
+            "are real. A family grows from a complex pair; check the damping and the parameters."
         )
-    return complex(pairs[0 if frequency is None else np.abs(pairs.imag - frequency).argmin()])
+    if frequency is not None:
+        pairs = pairs[np.argsort(np.abs(pairs.imag - frequency), kind="stable")]
+    return [complex(value) for value in pairs]
+
+
+def _by_shape(system: BaseSystem, frequency: float | None, shape: Any) -> list[Mode]:
+    modes, wanted = linear_modes(system), shapes.read_shape(system, shape)
+    values = _by_frequency(modes, frequency)[: _MOST_TRIED if frequency is None else 1]
+    for value in values:
+        found = _whole(modes, value)
+        vector, misfit = shapes.fitted(found, *wanted)
+        if misfit <= shapes.MISFIT:
+            return shapes.rebased(system, found, [vector]) if len(found) > 1 else found
+    found = _whole(modes, values[0])
+    if len(found) > 1:
+        remedy = f"Take {shapes.choices(system, found)}."
+    else:
+        names = list(shape) if isinstance(shape, dict) else system.state_names[: len(shape)][:12]
+        remedy = "That mode is not repeated, and needs no shape."
+        if shapes.fitted(found, *wanted)[1] < 1:
+            remedy += f" Its own is {shapes.describe_shape(system, found[0].right, names)}."
+    scope = "" if frequency else ", nor in that of another slow mode"
+    raise NlmodesError(
+        f"The shape {shape!r:.200} is not in the eigenspace of {describe(values[0])}{scope}. "
+        + remedy
+    )
+
+
+def _whole(modes: LinearModes, value: complex) -> list[Mode]:
+    found, whole = modes_at(modes, value)
+    if len(found) > 1 and not whole:
+        raise NlmodesError(
+            f"The eigenvalue {describe(value)} is repeated but lacks eigenvectors, as at the onset "
+            "of flutter, so no mode grows from it. Change a parameter slightly."
+        )
+    return found
 
 
 def _simple(modes: LinearModes, value: complex) -> Mode:
     found = modes_at(modes, value)[0]
     if len(found) > 1:
         raise NlmodesError(
-            f"The eigenvalue {describe(value)} is repeated {len(found)} times, as in a symmetric "
-            "structure, so it defines no single mode. Choose another frequency, or break the "
-            "symmetry by changing a parameter slightly."
+            f"{_repeated(found)} Keep them all with continue_modes, or extra_states."
         )
     return found[0]
 
 
-def _require_stable(system: "System", modes: LinearModes) -> None:
-    values = modes.eigenvalues[modes.eigenvalues.imag >= 0]
-    place = f"The fixed point ({describe_state(modes.state_names, modes.fixed_point)})"
-    smallest = values[np.abs(values).argmin()]
-    # Rounding splits a double zero, as of a free body, by the root of the rounding error.
-    double = (np.abs(modes.eigenvalues) < 1e-6 * modes._rate).sum() > 1
-    zero = abs(smallest) < (1e-6 if double else 1e-10) * modes._rate
-    if not zero and not smallest.imag:
-        polished = modes_at(modes, smallest)[0][0].eigenvalue
-        zero = abs(polished) <= _uncertainty(system, modes, smallest)
-    if zero:
-        values = np.where(np.abs(values) < max(10 * abs(smallest), 1e-6 * modes._rate), 0, values)
-        raise NlmodesError(
-            f"{place} has a zero eigenvalue (of {_listed(values)}), so small disturbances do not "
-            "all decay. For a grid in absolute angles, use angle differences as states; for a "
-            "structure, fix its rigid-body motion or add a linear spring; and if a quantity is "
-            "conserved, use it to remove a state."
-        )
-    if (values.real < -1e-3 * np.abs(values)).all():
-        return
-    ratios = values.real / np.abs(values)
-    weakest = min(values[ratios > ratios.max() - 1e-11], key=abs)
-    growth = modes_at(modes, weakest)[0][0].eigenvalue.real
-    noise = 1e-10 * abs(weakest) + _uncertainty(system, modes, weakest)
-    if growth > noise:
-        raise NlmodesError(
-            f"{place} is unstable, with eigenvalues {_listed(values[values.real > 0])}. The method "
-            "needs a stable one: give a guess near one, or change the parameters."
-        )
-    if growth >= -noise:
-        raise NlmodesError(
-            f"{place} is undamped: the eigenvalues {describe(1j * weakest.imag)} have no real "
-            "part. The method needs every mode to decay, so add a little linear damping."
-        )
-
-
-def _uncertainty(system: "System", modes: LinearModes, value: complex) -> float:
-    """The error in the real part of an eigenvalue that errors in the Jacobian's entries cause.
-
-    Going entry by entry keeps a fast state, or a stiff spring, from hiding a slow decay.
-    """
-    found, whole = modes_at(modes, value)
-    if not whole:
-        return 0.0
-    mode, field, jacobian = found[0], system.field, sparse.coo_array(modes._pencil.jacobian)
-    parts = (mode.left[jacobian.row] * jacobian.data * mode.right[jacobian.col]).real
-    error = 1e-15 * np.linalg.norm(parts)
-    if not field.jacobian:
-        x = modes.fixed_point[None]
-        wider = replace(field, scales=3 * field.scales)
-        change = field.matrix(wider.jacobians(x)[0] - field.jacobians(x)[0])
-        error += 2 * abs((mode.left @ (change @ mode.right)).real)
-    return float(error)
-
-
-def _listed(values: Array) -> str:
-    return ", ".join(map(describe, values[:6])) + (", ..." if len(values) > 6 else "")
+def _repeated(found: Sequence[Mode]) -> str:
+    return (
+        f"The eigenvalue {describe(found[0].eigenvalue)} is repeated {len(found)} times, as in a "
+        "symmetric structure, so it defines no single mode."
+    )

@@ -1,0 +1,1 @@
+"""What every other package needs: errors, stop reasons, argument checks, progress and files."""

@@ -1,0 +1,1 @@
+"""Models and signals given as text, which is parsed against a whitelist and never run."""

@@ -1,0 +1,1 @@
+"""Free families, whose orbits run at the frequency of the mode itself."""

@@ -1,0 +1,1 @@
+"""Models given as Python callables."""

@@ -1,5 +1,0 @@
-"""The invariant manifold of a mode, and the projection along its stable fibres."""
-
-from nlmodes.invariant.make import make_invariant
-
-__all__ = ["make_invariant"]

@@ -1,0 +1,1 @@
+"""Factorisations, Krylov methods and eigenvalues. Nothing here knows of a model."""

@@ -1,0 +1,1 @@
+"""Fourier series in a phase, and Chebyshev series in an amplitude."""

@@ -1,0 +1,1 @@
+"""Geometrically nonlinear elastic solids: meshes, elements, materials, loads and assembly."""
