@@ -17,19 +17,17 @@ REPEATS = 3
 FREQUENCY = 5.16806  # of the linear mode, from which a fine mesh hardly moves
 
 
-def build(elements: int, tolerance: float):
-    return nm.continue_mode(
-        nm.models.von_karman_beam(elements), until={"tip": 2e-3}, tolerance=tolerance
-    )
+def build(elements: int):
+    return nm.continue_mode(nm.models.von_karman_beam(elements), until={"tip": 2e-3})
 
 
-def measure(elements: int, tolerance: float) -> dict:
+def measure(elements: int) -> dict:
     """In a process of its own, so that the peak of memory is that of this size."""
-    build(10, 1e-4)
+    build(elements)
     seconds = []
     for _ in range(REPEATS):
         start = time.perf_counter()
-        family = build(elements, tolerance)
+        family = build(elements)
         seconds.append(time.perf_counter() - start)
         require(family.completed, family.stop_reason)
         figures = {"accuracy": family.accuracy, "frequency": family.effective_frequency[-1]}
@@ -37,13 +35,13 @@ def measure(elements: int, tolerance: float) -> dict:
     # Linux only. The peak that `resource` gives is handed down from the parent process.
     process = 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
     tracemalloc.start()
-    build(elements, tolerance)
+    build(elements)
     arrays = tracemalloc.get_traced_memory()[1]
     return figures | {"seconds": statistics.median(seconds), "process": process, "arrays": arrays}
 
 
-def measured(elements: int, tolerance: float) -> dict:
-    command = [sys.executable, __file__, str(elements), str(tolerance)]
+def measured(elements: int) -> dict:
+    command = [sys.executable, __file__, str(elements)]
     found = json.loads(subprocess.check_output(command))
     require(abs(found["frequency"] / FREQUENCY - 1) < 2e-3, "the backbone is wrong")
     print(
@@ -54,14 +52,11 @@ def measured(elements: int, tolerance: float) -> dict:
 
 
 def main() -> None:
-    large = measured(300, 1e-8)
-    report("peak memory against 1 GB", large["process"] / 1e9, most=1)
-    # Rounding limits the accuracy of the fine mesh, so the coarse one is also run at that.
-    for tolerance in (1e-8, large["accuracy"]):
-        small = measured(30, tolerance)
-        for key, label in ("seconds", "time"), ("process", "memory"), ("arrays", "arrays alone"):
-            report(f"  300 against 30, {label}", large[key] / small[key], most=15)
+    large, small = measured(300), measured(30)
+    report("300 elements, time against 5 s", large["seconds"] / 5, most=1)
+    report("300 elements, peak memory against 500 MB", large["process"] / 500e6, most=1)
+    report("300 elements, projected, against 30 in full", large["seconds"] / small["seconds"])
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure(int(sys.argv[1]), float(sys.argv[2]))))
+    print(json.dumps(measure(int(sys.argv[1]))))

@@ -8,7 +8,24 @@ from importlib import import_module, metadata
 
 import nlmodes as nm
 
-PARTS = "curves", "simulation", "beam", "startup", "workers", "kernels"
+PARTS = (
+    "curves",
+    "simulation",
+    "reduction",
+    "stiff_runs",
+    "stiffness",
+    "branches",
+    "folds",
+    "beam",
+    "backbones",
+    "solids",
+    "dynamic",
+    "grids",
+    "startup",
+    "workers",
+    "kernels",
+    "loading",
+)
 
 
 def main(parts: list[str]) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.integrate import solve_ivp
-from timing import medians, report, require
+from timing import distance, medians, report, require
 
 import nlmodes as nm
 from nlmodes.simulation import as_signal, integrate
@@ -37,10 +37,6 @@ def mean_x(model, rtol=RTOL, **options):
     run = model.simulate(TIMES, u=INPUT, rtol=rtol, outputs="mean_x", **options)
     require(run.completed, run.stop_reason)
     return run.y[:, 0]
-
-
-def distance(a, b):
-    return np.linalg.norm(a - b) / np.linalg.norm(b)
 
 
 def build(n=10):
@@ -78,7 +74,8 @@ def against_scipy() -> None:
     )
     report(f"faster than DOP853 ({scipy:.2f} s), outputs only", scipy / bare, least=50)
     report("the same, with all states and the error estimate", scipy / whole, least=50)
-    print(f"  given the formula and no samples, DOP853 takes {smooth / bare:.0f} times our time")
+    report("the same, against DOP853 given the smooth formula", smooth / whole, least=30)
+    print(f"  outputs only, against that: {smooth / bare:.0f} times")
 
 
 def against_own_full_model(n: int) -> None:

@@ -3,6 +3,9 @@
 import statistics
 import time
 from collections.abc import Callable
+from typing import Any
+
+import numpy as np
 
 
 def medians(*jobs: Callable[[], object], repeats: int = 9) -> list[float]:
@@ -15,6 +18,17 @@ def medians(*jobs: Callable[[], object], repeats: int = 9) -> list[float]:
             job()
             rows[-1].append(time.perf_counter() - start)
     return [statistics.median(column) for column in zip(*rows[1:], strict=True)]
+
+
+def timed(job: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
+    """The result of one call, and its seconds of processor time."""
+    start = time.process_time()
+    return job(*args, **kwargs), time.process_time() - start
+
+
+def distance(found: np.ndarray, true: np.ndarray) -> float:
+    """The relative error in the 2-norm."""
+    return float(np.linalg.norm(found - true) / np.linalg.norm(true))
 
 
 def require(condition: bool, what: str) -> None:

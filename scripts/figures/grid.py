@@ -56,19 +56,19 @@ def one_large_mode(families):
     numbers = []
     for j, (family, letters) in enumerate(zip(families, ("ABCD", "EFGH"), strict=True)):
         system, other, errors = family.system, 1 - j, axes[letters[3]]
-        paper, projected = (
+        decoupled, projected = (
             nm.reduce(family, floquet=[FREQUENCIES[other]], form=form)
             for form in ("paper", "projected")
         )
         # The other mode's size is given as its swing in its own angle, since psi has no unit.
         q = q_at(family, ANGLES[j], 0.8)
-        on_orbit, *moved = paper.reconstruct([[q, 0, 0, 0], [q, 0, 1, 0], [q, 0, 0, 1]])
+        on_orbit, *moved = decoupled.reconstruct([[q, 0, 0, 0], [q, 0, 1, 0], [q, 0, 0, 1]])
         swing_of_psi = np.hypot(*(x[other] - on_orbit[other] for x in moved))
         for swing, letter, colour in zip((0, 0.1, 0.3), letters, style.COLOURS, strict=False):
             x0 = on_orbit + (moved[0] - on_orbit) * swing / swing_of_psi
             full, *runs = (
                 model.simulate(TIMES, x0)
-                for model in (system, paper, projected, system.linearize())
+                for model in (system, decoupled, projected, system.linearize())
             )
             for run, look in (full, FULL), (runs[0], REDUCED), (runs[2], LINEAR):
                 axes[letter].plot(run.t, run[ANGLES[j]], label=run.label, **look)
@@ -76,10 +76,10 @@ def one_large_mode(families):
             errors.semilogy(runs[0].t, distance(runs[0], full), color=colour, label=f"{swing} rad")
             errors.semilogy(runs[1].t, distance(runs[1], full), color=colour, ls=":", lw=1)
             numbers.append(
-                f"mode {j + 1} large, the other at {swing} rad: paper's form, projected, linear: "
+                f"mode {j + 1} large, the other at {swing} rad: decoupled, projected, linear: "
                 + ", ".join(relative_error(run, full) for run in runs)
             )
-        label(axes, letters[3], "t", "error of the angles", "Paper's; projected, dotted")
+        label(axes, letters[3], "t", "error of the angles", "Decoupled; projected, dotted")
         errors.set_ylim(1e-11, 1)
         legend(errors, ncols=3, loc="lower center", columnspacing=0.8, handlelength=1)
     figure.legend(
@@ -93,7 +93,7 @@ def two_large_modes(first):
     both = nm.continue_modes(system, FREQUENCIES, cover=BOTH_MODES)
     models = {
         "two modes": (nm.reduce(both), REDUCED),
-        "one mode, the paper's form": (
+        "one mode, decoupled": (
             nm.reduce(first, floquet=FREQUENCIES[1:], form="paper"),
             {"color": style.GREEN, "linewidth": 1.3},
         ),

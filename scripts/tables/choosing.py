@@ -1,25 +1,15 @@
 """Error and cost of each kind of model on the built-in systems. Run by scripts/accuracy."""
 
-import time
 import warnings
 from pathlib import Path
 
 import numpy as np
+from _measure import header, row, shown, timed
 from scipy.interpolate import CubicSpline
 
 import nlmodes as nm
 
 REFERENCE = Path(__file__).parents[2] / "tests" / "data" / "oscillators-response.csv"
-
-
-def timed(job):
-    """The result, and the median seconds of three warm runs."""
-    seconds = []
-    for _ in range(4):
-        start = time.perf_counter()
-        result = job()
-        seconds.append(time.perf_counter() - start)
-    return result, float(np.median(seconds[1:]))
 
 
 def ready(model):
@@ -28,31 +18,26 @@ def ready(model):
     return model
 
 
-def shown(error: float) -> str:
-    if error < 1e-3:
-        return f"{error:.0e}".replace("e-0", "e-")
-    return f"{error:.1%}" if error < 0.1 else f"{error:.0%}"
-
-
-def kinds(make, frequency=None, *, extra=(), floquet=None, both=None, cover=None):
+def kinds(make, frequency=None, *, extra=(), floquet=None, both=None, cover=None, accuracy=1e-7):
     """Each kind of model, as a function that builds it from nothing."""
 
     def family():
         return nm.continue_mode(make(), frequency)
 
+    def invariant():
+        return nm.make_invariant(family(), tolerance=accuracy)
+
     found = {
         "full": make,
         "linear": lambda: make().linearize(),
-        "the paper's": lambda: nm.reduce(family()),
-        "invariant": lambda: nm.reduce(nm.make_invariant(family())),
+        "phase-amplitude": lambda: nm.reduce(family()),
+        "invariant": lambda: nm.reduce(invariant()),
     }
     if floquet:
         found[f"floquet={floquet}"] = lambda: nm.reduce(family(), floquet=floquet)
     for k in extra:
         found[f"extra_states={k}"] = lambda k=k: nm.reduce(family(), extra_states=k)
-        found[f"invariant, extra_states={k}"] = lambda k=k: nm.reduce(
-            nm.make_invariant(family()), extra_states=k
-        )
+        found[f"invariant, extra_states={k}"] = lambda k=k: nm.reduce(invariant(), extra_states=k)
     if both:
         found["two modes"] = lambda: nm.reduce(nm.continue_modes(make(), both, cover=cover))
     return found
@@ -60,17 +45,14 @@ def kinds(make, frequency=None, *, extra=(), floquet=None, both=None, cover=None
 
 def table(title, models, tasks):
     """`tasks` map a model to an error. The time is that of the first."""
-    print(f"\n{title}\n\n| Model | States | {' | '.join(tasks)} | Build, s | Time, ms |")
-    print("|---" * (4 + len(tasks)) + "|")
+    print(f"\n{title}")
+    header("Model", "States", *tasks, "Build, s", "Time, ms")
     for name, build in models.items():
         model, making = timed(lambda build=build: ready(build()))
         first, *others = tasks.values()
         error, using = timed(lambda model=model, first=first: first(model))
-        errors = " | ".join([error, *(task(model) for task in others)])
-        print(
-            f"| {name} | {model.n_states} | {errors} | {making:.2f} | {1e3 * using:.0f} |",
-            flush=True,
-        )
+        errors = error, *(task(model) for task in others)
+        row(name, model.n_states, *errors, f"{making:.2f}", f"{1e3 * using:.0f}")
 
 
 def run_task(system, t, x0, u, outputs):
@@ -102,11 +84,11 @@ def population():
     noise = np.sin(np.outer(t, random.uniform(1, 2, 60)) + random.uniform(0, 7, 60)).sum(axis=1)
     inputs = {"Chirp": 0.1 * np.sin(t + t**2 / 800), "Noise": 0.04 * noise / noise.std()}
     tasks = {name: run_task(system, t, None, u, ["mean_x"]) for name, u in inputs.items()}
-    models = kinds(nm.models.planar_oscillators, extra=(4, 6))
+    models = kinds(nm.models.planar_oscillators, extra=(4, 6), accuracy=1e-5)
     table("Oscillator population", models, {"Curve": curve} | tasks)
-    rom = models["the paper's"]()
+    rom = models["phase-amplitude"]()
     error, seconds = timed(lambda: curve(rom, refine=True))
-    print(f"| the paper's, refined | 20 | {error} | - | - | as the paper's | {1e3 * seconds:.0f} |")
+    row("phase-amplitude, refined", 20, error, "-", "-", "-", f"{1e3 * seconds:.0f}")
 
 
 def nine_bus():

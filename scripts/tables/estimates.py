@@ -4,6 +4,7 @@ import warnings
 from contextlib import suppress
 
 import numpy as np
+from _measure import header, row
 
 import nlmodes as nm
 from nlmodes.models import BUILTIN
@@ -54,8 +55,7 @@ def errors(rom, t, x0, u):
 
 def main() -> None:
     warnings.simplefilter("ignore", nm.NlmodesWarning)
-    print("| Model | Runs | Error from 1e-4 to 0.3 | Estimate over error | Above 10% | Warned |")
-    print("|---|---|---|---|---|---|")
+    header("Model", "Runs", "Error from 1e-4 to 0.3", "Estimate over error", "Above 10%", "Warned")
     for name, make in BUILTIN.items():
         rows = []
         for rom in models(make()):
@@ -65,8 +65,7 @@ def main() -> None:
         true, estimate, warned = np.array(rows).T
         ratios = (estimate / np.maximum(true, 1e-300))[(true > 1e-4) & (true < 0.3)]
         spread = f"{ratios.min():.2f} to {ratios.max():.2f}" if len(ratios) else "-"
-        cells = name, len(rows), len(ratios), spread, (true > 0.1).sum(), int(warned @ (true > 0.1))
-        print("|", " | ".join(map(str, cells)), "|", flush=True)
+        row(name, len(rows), len(ratios), spread, (true > 0.1).sum(), int(warned @ (true > 0.1)))
 
 
 if __name__ == "__main__":
