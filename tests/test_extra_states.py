@@ -80,6 +80,17 @@ def test_no_state_is_added_that_cannot_help():
     assert nm.reduce(family("shaw_pierre"), extra_states=9).n_states <= 4
 
 
+def test_a_grid_that_can_slip_its_poles_is_still_probed_at_large_amplitude():
+    found, t = family("ieee9"), np.linspace(0, 17, 1501)
+    u = np.outer(0.3 * np.sin(8.69 * t * (1 - 0.15 * t / t[-1])), [1, 0, 0])
+    x = found.system.simulate(t, u=u).x
+    plain, more = (
+        relative_error(rom.simulate(t, u=u, estimate_error=False), x)
+        for rom in (nm.reduce(found), nm.reduce(found, extra_states=2))
+    )
+    assert more < 0.2 * plain
+
+
 @pytest.mark.parametrize("name", ["shaw_pierre", "ieee9", "new_england", "hodgkin_huxley"])
 @pytest.mark.parametrize("count", [1, 2, 5])
 def test_the_model_stays_stable_and_is_no_worse(name, count):

@@ -183,14 +183,26 @@ def _noise(random: np.random.Generator, n_inputs: int) -> Array:
     return noise / noise.std() * np.minimum(np.arange(count + 1) / _SAMPLES, 1)[:, None]
 
 
-def _gain(model: ReducedModel, t: Array, noise: Array, level: float) -> float:
-    """The factor at which the noise takes the full model about as far out as this orbit."""
+def _gain(model: ReducedModel, t: Array, shape: Array, level: float) -> float:
+    """The factor at which an input takes the full model about as far out as this orbit."""
     rest, size = model.family.atlas.rest, _orbit_size(model, level)
-    gain = 0.05 * size / np.sqrt(noise.shape[1])
+
+    def reached(gain: float) -> float:
+        path = _full_path(model, t, Signal(t, gain * shape), rest, 1e-3)
+        sizes = np.linalg.norm((path.y - rest) / model.system.field.scales, axis=1)
+        return float(sizes.max()) if len(path.t) == len(t) else np.inf
+
+    held, gain = 0.0, 0.05 * size / np.sqrt(shape.shape[1])
     for _ in range(3):
-        path = _full_path(model, t, Signal(t, gain * noise), rest, 1e-3)
-        reached = np.linalg.norm((path.y - rest) / model.system.field.scales, axis=1).max()
-        gain *= min(size / reached, 10) if len(path.t) == len(t) else 0.3
+        distance = reached(gain)
+        if distance <= _FARTHEST * _orbit_size(model, _LEVELS[-1]):
+            held = gain
+        elif held:  # it escaped, as a machine slips its poles: how far it went says nothing
+            for _ in range(_TRIES):
+                middle = np.sqrt(held * gain)
+                held, gain = (middle, gain) if reached(middle) <= size else (held, middle)
+            return held
+        gain *= min(size / distance, 10) if np.isfinite(distance) else 0.3
     return gain
 
 
