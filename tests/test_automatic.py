@@ -7,6 +7,7 @@ import pytest
 from common import BOTH_MODES, family, quietly, relative_error, two_modes
 
 import nlmodes as nm
+from nlmodes.automatic import task
 
 pytestmark = pytest.mark.filterwarnings("error::nlmodes.NlmodesWarning")
 
@@ -15,15 +16,26 @@ T = np.linspace(0, 100, 1001)
 
 def test_one_mode_near_its_resonance_needs_two_states(tmp_path):
     system, u = nm.models.shaw_pierre(), 0.1 * np.sin(1.76 * T)
-    with pytest.warns(nm.NlmodesWarning, match="full model is the better choice"):
-        rom = nm.reduce(system, tolerance=0.05, t=T, u=u)
+    rom = quietly(nm.reduce, system, tolerance=0.05, t=T, u=u)
     error = relative_error(quietly(rom.simulate, T, u=u), system.simulate(T, u=u).x)
-    assert rom.n_states == rom.report.n_states == 2 and rom.report.full_is_better
+    assert rom.n_states == rom.report.n_states == 2 and 0 < rom.report.speedup < np.inf
     assert rom.report.error == pytest.approx(error, rel=1e-3) and error < 0.05
     again = eval(rom.report.recipe, vars(nm) | {"system": system})
     np.testing.assert_allclose(again.rhs([0.1, 0.2], 0.1), rom.rhs([0.1, 0.2], 0.1))
     rom.save(tmp_path / "rom.npz")
     assert repr(nm.load(tmp_path / "rom.npz").report) == repr(rom.report)
+
+
+def test_the_full_model_is_advised_if_and_only_if_it_is_quicker(monkeypatch):
+    def chosen(full_seconds, reduced_seconds):
+        seconds = iter([full_seconds, reduced_seconds])
+        monkeypatch.setattr(task, "_timed", lambda job: (job(), next(seconds)))
+        return nm.reduce(nm.models.shaw_pierre(), tolerance=0.05, t=T, u=0.1 * np.sin(1.76 * T))
+
+    with pytest.warns(nm.NlmodesWarning, match="better choice for speed.*4 times as long"):
+        assert chosen(1.0, 4.0).report.full_is_better
+    report = chosen(4.0, 1.0).report
+    assert report.speedup == 4 and not report.full_is_better
 
 
 def test_the_mode_that_is_driven_is_kept():
