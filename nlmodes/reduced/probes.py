@@ -106,16 +106,15 @@ def full_run(
     model: ReducedModel, t: Array, signal: Signal, start: Array, weight: float = 1.0
 ) -> Probe:
     """The full model's answer, for as long as it stays near the range of `model`."""
-    path, rest = _full_path(model, t, signal, start, _RTOL), model.family.atlas.rest
-    sizes = np.linalg.norm((path.y - rest) / model.system.field.scales, axis=1)
+    path = full_trajectory(model.system, t, start, signal, _RTOL)
+    sizes = _sizes(model, path.y)
     near = np.maximum.accumulate(sizes) <= _FARTHEST * max(_orbit_size(model, 0.99), sizes[0])
     return Probe(path.t[near], signal, path.y[near], _feet(model, path.y[near]), weight)
 
 
-def _full_path(
-    model: ReducedModel, t: Array, signal: Signal, start: Array, rtol: float
-) -> Trajectory:
-    return full_trajectory(model.system, t, start, signal, rtol)
+def _sizes(model: ReducedModel, x: Array) -> Array:
+    """How far each row of full states is from rest, in scaled states."""
+    return np.linalg.norm((x - model.family.atlas.rest) / model.system.field.scales, axis=1)
 
 
 def _feet(model: ReducedModel, x: Array) -> Array:
@@ -186,16 +185,16 @@ def _noise(random: np.random.Generator, n_inputs: int) -> Array:
 def _gain(model: ReducedModel, t: Array, shape: Array, level: float) -> float:
     """The factor at which an input takes the full model about as far out as this orbit."""
     rest, size = model.family.atlas.rest, _orbit_size(model, level)
+    farthest = _FARTHEST * _orbit_size(model, _LEVELS[-1])
 
     def reached(gain: float) -> float:
-        path = _full_path(model, t, Signal(t, gain * shape), rest, 1e-3)
-        sizes = np.linalg.norm((path.y - rest) / model.system.field.scales, axis=1)
-        return float(sizes.max()) if len(path.t) == len(t) else np.inf
+        path = full_trajectory(model.system, t, rest, Signal(t, gain * shape), 1e-3)
+        return float(_sizes(model, path.y).max()) if len(path.t) == len(t) else np.inf
 
     held, gain = 0.0, 0.05 * size / np.sqrt(shape.shape[1])
     for _ in range(3):
         distance = reached(gain)
-        if distance <= _FARTHEST * _orbit_size(model, _LEVELS[-1]):
+        if distance <= farthest:
             held = gain
         elif held:  # it escaped, as a machine slips its poles: how far it went says nothing
             for _ in range(_TRIES):
@@ -216,5 +215,4 @@ def ring(model: ReducedModel, level: float) -> Array:
 
 
 def _orbit_size(model: ReducedModel, level: float) -> float:
-    x = model.reconstruct(ring(model, level)) - model.family.atlas.rest
-    return float(np.linalg.norm(x / model.system.field.scales, axis=1).max())
+    return float(_sizes(model, model.reconstruct(ring(model, level))).max())
